@@ -1,0 +1,107 @@
+"""Every error that the package raises. All of them survive copying and pickling."""
+
+
+class WorkerError(Exception):
+    """The root of the package's errors."""
+
+
+class SettingsError(WorkerError):
+    """A setting is wrong. The text names it, where it came from and the fix."""
+
+
+class DefinitionError(WorkerError):
+    """A process or step is declared wrongly."""
+
+
+class UnusableMessageError(WorkerError):
+    """A message can never be used. The text is the reason that goes with it to the dead queue."""
+
+
+class CodecError(WorkerError):
+    """A value cannot be stored, or would not come back as it was."""
+
+
+class LimitError(WorkerError):
+    """A size or a count is past one of the stated limits."""
+
+
+class UsageError(WorkerError):
+    """A `ctx` call was made in the wrong place."""
+
+
+class UnavailableError(WorkerError):
+    """Redis or RabbitMQ cannot be reached now."""
+
+
+class NotFoundError(WorkerError):
+    """There is no such instance or process."""
+
+
+class StatusError(WorkerError):
+    """The operation is not possible in the instance's present status."""
+
+
+class DuplicateError(WorkerError):
+    """The duplicate key is held by another instance, whose id is `instance_id`."""
+
+    def __init__(self, instance_id: str) -> None:
+        super().__init__(instance_id)
+        self.instance_id = instance_id
+
+    def __str__(self) -> str:
+        return f"a duplicate of instance {self.instance_id}"
+
+
+class StepError(WorkerError):
+    """A step has used up its attempts.
+
+    It holds the cause as text only, so that a first run and a resumed one see the same error.
+    """
+
+    def __init__(self, step: str, error_type: str, message: str, traceback: str = "") -> None:
+        super().__init__(step, error_type, message, traceback)
+        self.step = step
+        self.error_type = error_type
+        self.message = message
+        self.traceback = traceback
+
+    def __str__(self) -> str:
+        cause = ": ".join(part for part in (self.error_type, self.message) if part)
+        return f"step {self.step} failed: {cause}"
+
+
+class StepInterruptedError(StepError):
+    """An at-most-once step was in flight at a crash. Whether it took effect is unknown."""
+
+
+class ReceiveTimeoutError(WorkerError):
+    """No callback or reply came in time."""
+
+
+class InstanceFailedError(WorkerError):
+    """The instance whose result was asked for ended as `failed` or `cancelled`."""
+
+    def __init__(self, instance_id: str, status: str, error: str | None) -> None:
+        super().__init__(instance_id, status, error)
+        self.instance_id = instance_id
+        self.status = status
+        self.error = error
+
+    def __str__(self) -> str:
+        ending = f"instance {self.instance_id} ended as {self.status}"
+        return f"{ending}: {self.error}" if self.error else ending
+
+
+class ResultTimeoutError(WorkerError):
+    """The instance did not end in the time given. It carries on."""
+
+
+class StartUnknownError(WorkerError):
+    """A start may or may not have been stored. Starting again with `duplicate_key` is safe."""
+
+    def __init__(self, message: str, duplicate_key: str | None) -> None:
+        super().__init__(message, duplicate_key)
+        self.duplicate_key = duplicate_key
+
+    def __str__(self) -> str:
+        return str(self.args[0])

@@ -1,0 +1,12 @@
+"""The stated limits. docs/messages.md says what happens past each."""
+
+from typing import Final
+
+MAX_BODY_BYTES: Final = 16 * 1024 * 1024  # also after decompression
+MAX_NESTING: Final = 100
+MAX_KEY_BYTES: Final = 1024
+MAX_OUTCOME_BYTES: Final = 16 * 1024 * 1024
+MAX_STEPS: Final = 100_000
+MAX_SEARCH_VALUES: Final = 100  # of one search attribute of one instance
+
+FORMAT_VERSION: Final = 1
