@@ -1,0 +1,1 @@
+"""Servers, proxies and other helpers that the tests share."""
