@@ -113,11 +113,13 @@ class RabbitServer(Server):
         super()._choose_ports()
         self._distribution_port = self._claim_port()
 
+    def _settings(self) -> dict[str, str]:
+        return {"listeners.tcp.default": f"{HOST}:{self.port}", **self.config}
+
     def _prepare(self) -> list[str]:
         self._mapper.start()
-        settings = {"listeners.tcp.default": f"{HOST}:{self.port}", **self.config}
         files = {
-            "rabbitmq.conf": "".join(f"{name} = {value}\n" for name, value in settings.items()),
+            "rabbitmq.conf": "".join(f"{name} = {value}\n" for name, value in self._settings().items()),
             "rabbitmq-env.conf": "",
             "enabled_plugins": "[].\n",
             ".erlang.cookie": self._mapper.cookie,
