@@ -1,0 +1,28 @@
+"""Bytes to values and back: outcomes, message bodies, and the store's records."""
+
+from worker.codec.annotations import return_annotation
+from worker.codec.bodies import body_reader, read_any
+from worker.codec.display import to_jsonable
+from worker.codec.documents import read_json_documents
+from worker.codec.outgoing import encode_body
+from worker.codec.packing import pack, pack_message, pack_raw, unpack, unpack_message
+from worker.codec.values import decode, encode, round_trip
+from worker.model.text import read_text
+
+__all__ = [
+    "body_reader",
+    "decode",
+    "encode",
+    "encode_body",
+    "pack",
+    "pack_message",
+    "pack_raw",
+    "read_any",
+    "read_json_documents",
+    "read_text",
+    "return_annotation",
+    "round_trip",
+    "to_jsonable",
+    "unpack",
+    "unpack_message",
+]

@@ -1,0 +1,100 @@
+"""Plain msgpack, for the store's own records and for stored messages."""
+
+from operator import attrgetter
+from typing import Any
+
+from msgpack import Packer, unpackb
+
+from worker.codec.scalars import SCALAR_TYPES, read_scalar, write_scalar
+from worker.model.errors import CodecError
+from worker.model.limits import FORMAT_VERSION, MAX_NESTING
+from worker.model.message import Message
+
+# Each call makes its own Packer: a shared one is not thread-safe, and keeps its largest buffer for
+# good. A small first buffer makes that cheap.
+_FIRST_BUFFER = 480
+
+# The order is part of the stored format. What is seldom set comes last, where None is left off.
+_MESSAGE_FIELDS = (
+    "body",
+    "headers",
+    "exchange",
+    "routing_key",
+    "redelivered",
+    "delivery_mode",
+    "content_type",
+    "message_id",
+    "timestamp",
+    "correlation_id",
+    "reply_to",
+    "content_encoding",
+    "priority",
+    "type",
+    "app_id",
+    "user_id",
+    "expiration",
+    "cluster_id",
+)
+_message_fields = attrgetter(*_MESSAGE_FIELDS)
+
+
+def pack(obj: object) -> bytes:
+    """Return plain data as msgpack. Text and bytes stay apart, and lone surrogates survive."""
+    data: bytes = Packer(unicode_errors="surrogatepass", buf_size=_FIRST_BUFFER).pack(obj)
+    return data
+
+
+def pack_raw(obj: object) -> bytes:
+    """Like `pack`, with text and bytes both as the old raw type, which is all that Redis's Lua reads."""
+    data: bytes = Packer(use_bin_type=False, unicode_errors="surrogatepass", buf_size=_FIRST_BUFFER).pack(obj)
+    return data
+
+
+def unpack(data: bytes) -> Any:
+    """Return what `pack` was given, with tuples as lists, or raise `CodecError`."""
+    try:
+        return unpackb(data, strict_map_key=False, unicode_errors="surrogatepass")
+    except Exception as error:  # msgpack's errors have no common base
+        raise CodecError(f"a stored record is not valid msgpack ({type(error).__name__})") from error
+
+
+def pack_message(message: Message) -> bytes:
+    """Return all of a message but `.data`, for storing. No header value makes this fail."""
+    fields = [FORMAT_VERSION, *_message_fields(message)]
+    while fields[-1] is None:
+        fields.pop()
+    packer = Packer(default=_header_value, unicode_errors="surrogatepass", buf_size=_FIRST_BUFFER)
+    try:
+        data: bytes = packer.pack(fields)
+    except ValueError:
+        data = packer.pack(_pruned(fields, MAX_NESTING))
+    return data
+
+
+def unpack_message(data: bytes) -> Message:
+    """Return a stored message, with `.data` unset, or raise `CodecError`."""
+    try:
+        version, *fields = unpackb(
+            data, ext_hook=read_scalar, strict_map_key=False, unicode_errors="surrogatepass"
+        )
+        if version == FORMAT_VERSION:
+            return Message(**dict(zip(_MESSAGE_FIELDS, fields, strict=False)))
+    except Exception as error:
+        raise CodecError(f"a stored message is damaged ({type(error).__name__})") from error
+    raise CodecError(f"a stored message has format {version!r}, not {FORMAT_VERSION}: upgrade this worker")
+
+
+def _header_value(value: object) -> object:
+    for kind in type(value).__mro__:
+        if kind in SCALAR_TYPES:
+            return write_scalar(value, kind)
+    return str(value)
+
+
+def _pruned(value: object, depth: int) -> object:
+    """Cut off tables nested deeper than msgpack can pack."""
+    if isinstance(value, dict):
+        return {key: _pruned(item, depth - 1) for key, item in value.items()} if depth else None
+    if isinstance(value, list | tuple):
+        return [_pruned(item, depth - 1) for item in value] if depth else None
+    return value

@@ -1,0 +1,46 @@
+"""Helpers for error messages: suggesting a spelling, and hiding passwords."""
+
+import re
+from collections.abc import Iterable
+
+_HIDDEN = "***"
+_QUERY_PASSWORD = re.compile(r"(password=)(?:[^&\s'\"]|['\"](?![\s,)\]]|$))+", re.IGNORECASE)
+_NOT_A_PORT = r"(?![0-9]+(?:[/?#,;:.)\]'\"\s]|$))"
+_START = r"(?P<start>\b(?:[a-z][a-z0-9+.-]{0,30}:/+|(?:amqps?|rediss?)//))"
+_USER = r"[^\s:/\[]{0,256}:"
+# A password that is not percent-encoded can hold any character, so it runs to the last "@" before
+# the next URL. The later forms are URLs that are malformed in some other way.
+_URL_PASSWORDS = tuple(
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"{_START}(?P<user>{_USER})(?:(?![,;][a-z+]+://)\S){{1,2048}}(?=@)",
+        rf"{_START}(?P<user>{_USER}){_NOT_A_PORT}(?!\*\*\*@)(?:(?!://)[^@\n]){{1,256}}(?=@)",  # with a space
+        rf"{_START}(?P<user>{_USER}){_NOT_A_PORT}(?!\*\*\*@)[^\s'\"]+",  # with no host after it
+        r"(?P<start>\b(?:amqps?|rediss?)[a-z+]{0,10}://)(?P<user>)[^\s:/@]+(?=@[^\s:]*(?::[0-9]|[\s'\",]|$))",
+        r"(?P<start>^|[\s'\"=,(])(?P<user>[\w.%-]{0,256}:)(?!/)\S{1,256}(?=@)",  # with no scheme
+    )
+)
+
+
+def redact(text: str) -> str:
+    """Hide the passwords of any URLs in a text, also of malformed ones. In doubt it hides too much."""
+    text = _QUERY_PASSWORD.sub(rf"\1{_HIDDEN}", text)
+    if "@" in text or "/" in text:
+        for pattern in _URL_PASSWORDS:
+            text = pattern.sub(rf"\g<start>\g<user>{_HIDDEN}", text)
+    return text
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return ` (did you mean "lease"?)`, to be appended to a message, or "" if nothing is close."""
+    import difflib  # needed only once something is wrong
+
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.lower().replace("-", "_"), by_lower_case, n=1)
+    return f' (did you mean "{by_lower_case[close[0]]}"?)' if close else ""
+
+
+def excerpt(text: str, length: int = 120) -> str:
+    """Return a text as one short line that can be encoded as UTF-8."""
+    line = " ".join(text[: length + 1].split()).encode("utf-8", "backslashreplace").decode()
+    return f"{line[:length]}..." if len(text) > length else line
