@@ -83,7 +83,7 @@ def _split(url: str, schemes: tuple[str, ...]) -> SplitResult:
         parts = urlsplit(url)
     except ValueError:
         parts = None  # its text can quote the password, so it must not become the error's context
-    if parts is None or "#" in url or _has_stray_at_sign(parts):
+    if parts is None or "#" in url or " " in parts.netloc or _has_stray_at_sign(parts):
         raise ValueError(f"the URL is malformed; {_ENCODE}")
     return parts
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 _HIDDEN = "***"
 _QUERY_PASSWORD = re.compile(r"(password=)(?:[^&\s'\"]|['\"](?![\s,)\]]|$))+", re.IGNORECASE)
 _NOT_A_PORT = r"(?![0-9]+(?:[/?#,;:.)\]'\"\s]|$))"
-_START = r"(?P<start>\b(?:[a-z][a-z0-9+.-]{0,30}:/+|(?:amqps?|rediss?)//))"
+_PLACEHOLDER = r"(?-i:/*(?:\[?USER:PASSWORD@|HOST:PORT\b))"  # as error messages show a URL's form
+_START = rf"(?P<start>\b(?:[a-z][a-z0-9+.-]{{0,30}}:/+|(?:amqps?|rediss?)//))(?!{_PLACEHOLDER})"
 _USER = r"[^\s:/\[]{0,256}:"
 # A password that is not percent-encoded can hold any character, so it runs to the last "@" before
 # the next URL. The later forms are URLs that are malformed in some other way.
