@@ -5,7 +5,7 @@ from worker.codec.bodies import body_reader, read_any
 from worker.codec.display import to_jsonable
 from worker.codec.documents import read_json_documents
 from worker.codec.outgoing import encode_body
-from worker.codec.packing import pack, pack_message, pack_raw, unpack, unpack_message
+from worker.codec.packing import pack, pack_message, pack_raw, unpack, unpack_message, unpack_raw
 from worker.codec.values import decode, encode, round_trip
 from worker.model.text import read_text
 
@@ -25,4 +25,5 @@ __all__ = [
     "to_jsonable",
     "unpack",
     "unpack_message",
+    "unpack_raw",
 ]

@@ -58,6 +58,11 @@ def unpack(data: bytes) -> Any:
         raise CodecError(f"a stored record is not valid msgpack ({type(error).__name__})") from error
 
 
+def unpack_raw(data: bytes) -> Any:
+    """Return what `pack_raw` or Redis's Lua packed, with all text as bytes."""
+    return unpackb(data, raw=True)
+
+
 def pack_message(message: Message) -> bytes:
     """Return all of a message but `.data`, for storing. No header value makes this fail."""
     fields = [FORMAT_VERSION, *_message_fields(message)]

@@ -33,6 +33,10 @@ class UnavailableError(WorkerError):
     """Redis or RabbitMQ cannot be reached now."""
 
 
+class StoreError(WorkerError):
+    """Redis answered, but could not run a transition. Something else has changed the instance's keys."""
+
+
 class NotFoundError(WorkerError):
     """There is no such instance or process."""
 
@@ -99,9 +103,16 @@ class ResultTimeoutError(WorkerError):
 class StartUnknownError(WorkerError):
     """A start may or may not have been stored. Starting again with `duplicate_key` is safe."""
 
-    def __init__(self, message: str, duplicate_key: str | None) -> None:
+    def __init__(self, message: str, duplicate_key: object) -> None:
         super().__init__(message, duplicate_key)
         self.duplicate_key = duplicate_key
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+class InstanceCancelledError(BaseException):
+    """An operator has cancelled the instance. Catch it to run compensating steps.
+
+    Like `asyncio.CancelledError`, it is not an `Exception`, so `except Exception` does not swallow it.
+    """

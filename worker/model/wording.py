@@ -45,3 +45,10 @@ def excerpt(text: str, length: int = 120) -> str:
     """Return a text as one short line that can be encoded as UTF-8."""
     line = " ".join(text[: length + 1].split()).encode("utf-8", "backslashreplace").decode()
     return f"{line[:length]}..." if len(text) > length else line
+
+
+def printable(text: str) -> str:
+    """Return a text with its control characters escaped, so that it cannot steer a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)

@@ -1,0 +1,71 @@
+"""Checkpointed, duplicate-safe consumers for RabbitMQ, with their state in Redis."""
+
+from worker.app import App
+from worker.client import Client, Handle
+from worker.model.errors import (
+    CodecError,
+    DefinitionError,
+    DuplicateError,
+    InstanceCancelledError,
+    InstanceFailedError,
+    LimitError,
+    NotFoundError,
+    ReceiveTimeoutError,
+    ResultTimeoutError,
+    SettingsError,
+    StartUnknownError,
+    StatusError,
+    StepError,
+    StepInterruptedError,
+    UnavailableError,
+    UnusableMessageError,
+    UsageError,
+    WorkerError,
+)
+from worker.model.message import Message
+from worker.model.settings import Binding
+from worker.model.views import InstanceDetails, InstanceSummary
+from worker.process.context import AsyncChild, AsyncContext, Child, Context
+from worker.process.policy import Callback
+from worker.process.step_options import Retry, step
+from worker.process.steps import current_step
+from worker.process.waits import Received
+from worker.runtime.worker import Worker
+
+__all__ = [
+    "App",
+    "AsyncChild",
+    "AsyncContext",
+    "Binding",
+    "Callback",
+    "Child",
+    "Client",
+    "CodecError",
+    "Context",
+    "DefinitionError",
+    "DuplicateError",
+    "Handle",
+    "InstanceCancelledError",
+    "InstanceDetails",
+    "InstanceFailedError",
+    "InstanceSummary",
+    "LimitError",
+    "Message",
+    "NotFoundError",
+    "ReceiveTimeoutError",
+    "Received",
+    "ResultTimeoutError",
+    "Retry",
+    "SettingsError",
+    "StartUnknownError",
+    "StatusError",
+    "StepError",
+    "StepInterruptedError",
+    "UnavailableError",
+    "UnusableMessageError",
+    "UsageError",
+    "Worker",
+    "WorkerError",
+    "current_step",
+    "step",
+]

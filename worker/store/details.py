@@ -1,0 +1,219 @@
+"""Reading all that is stored about one instance."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from worker.codec import decode, read_any, unpack, unpack_message, unpack_raw
+from worker.model.views import (
+    CallbackView,
+    ChildView,
+    Event,
+    InstanceDetails,
+    InstanceSummary,
+    OutboxView,
+    StepView,
+    WaitView,
+)
+from worker.store.addresses import Address, box_prefix, correlation_of
+from worker.store.listing import moment, summarize
+from worker.store.records import (
+    ANSWER,
+    CONFIRM,
+    END,
+    PROGRESS,
+    RESULT,
+    SENT,
+    Failure,
+    Record,
+    State,
+    pairs,
+    read_steps,
+)
+from worker.store.store import Store
+
+_WAIT_KINDS: dict[str, Literal["timer", "callback", "answer", "child"]] = {
+    ":sleep": "timer",
+    ":back-off": "timer",
+    ":receive": "callback",
+    ANSWER: "answer",
+    RESULT: "child",
+}
+_SENDS = (":publish#", ":reply#", ":request#")
+
+
+async def ending(store: Store, address: Address) -> tuple[State, Record | None]:
+    """Return an instance's state, and its result or error if it has ended."""
+    tag = store.tag(address.partition)
+    *_, (state, end) = await store.link.call(
+        tag,
+        ("MULTI",),
+        ("HGETALL", f"{tag}:state:{address.local}"),
+        ("HGET", f"{tag}:steps:{address.local}", END),
+        ("EXEC",),
+    )
+    return State(state), Record.read(end) if end else None
+
+
+async def details(store: Store, address: Address) -> InstanceDetails | None:
+    tag, local = store.tag(address.partition), address.local
+    mailbox = box_prefix(str(address))
+    *_, (fields, payload, steps, history, open_waits, outbox_error, unmatched) = await store.link.call(
+        tag,
+        ("MULTI",),
+        ("HGETALL", f"{tag}:state:{local}"),
+        ("GET", f"{tag}:payload:{local}"),
+        ("HGETALL", f"{tag}:steps:{local}"),
+        ("LRANGE", f"{tag}:history:{local}", 0, -1),
+        ("HGETALL", f"{tag}:waits:{local}"),
+        ("HGET", f"{tag}:outbox-errors", local),
+        ("ZRANGEBYLEX", f"{tag}:mailbox", f"[{mailbox}", f"({mailbox}~", "LIMIT", 0, 1000),
+        ("EXEC",),
+    )
+    if not fields or payload is None:
+        return None
+    summary = summarize(address, State(fields))
+    records = dict(sorted(read_steps(steps).items(), key=lambda item: item[1].started))
+    message = unpack_message(payload)
+    end = records.get(END)
+    waits = sorted([*_closed_waits(records), *_open_waits(open_waits)], key=lambda wait: wait.opened)
+    problem = unpack_raw(outbox_error)[1].decode() if outbox_error else None
+    return InstanceDetails(
+        **{field.name: getattr(summary, field.name) for field in dataclasses.fields(summary)},
+        message=message,
+        input=read_any(message),
+        result=decode(end.value) if end and end.state == "completed" else None,
+        traceback=Failure.read(end.value).traceback if end and end.state == "failed" else None,
+        waiting_for=[*_waiting_for(summary, waits), *([f"its outbox: {problem}"] if problem else [])],
+        steps=list(_steps(records)),
+        history=_history(history, records.get(CONFIRM)),
+        waits=waits,
+        callbacks=[*_handled_callbacks(records), *await _unmatched_callbacks(store, tag, unmatched)],
+        outbox=list(_outbox(records, problem)),
+        children=list(_children(records)),
+    )
+
+
+def _steps(records: dict[str, Record]) -> Iterator[StepView]:
+    for name, record in records.items():
+        if name.startswith(PROGRESS) and name.removeprefix(PROGRESS) not in records:
+            name, record = name.removeprefix(PROGRESS), record._replace(state="running")
+        if name.startswith(":"):
+            continue
+        failure = Failure.read(record.value) if record.state in ("failed", "retrying") else None
+        progress = records.get(PROGRESS + name)
+        yield StepView(
+            name,
+            record.state,
+            moment(record.started),
+            moment(record.ended),
+            record.attempts,
+            outcome=decode(record.value) if record.state == "done" else None,
+            error=str(failure) if failure else None,
+            traceback=failure.traceback if failure else None,
+            progress=decode(progress.value) if progress else None,
+        )
+
+
+def _history(entries: list[bytes], confirm: Record | None) -> list[Event]:
+    events = []
+    for entry in entries:
+        at, event, *detail = entry.decode(errors="replace").split(" ", 2)
+        events.append(Event(moment(int(at)), event, *detail))
+    if confirm:
+        # Its time is by the worker's clock, so it only finds a place among the others.
+        at_time = moment(confirm.ended)
+        events.insert(sum(event.at <= at_time for event in events), Event(at_time, "confirmed"))
+    return events
+
+
+def _wait(step: str, opened: int, deadline: int, addresses: list[Any], record: Record | None) -> WaitView:
+    kind = next(kind for prefix, kind in _WAIT_KINDS.items() if step.startswith(prefix))
+    return WaitView(
+        step=step,
+        kind=kind,
+        state=record.state if record else "pending",
+        opened=moment(opened),
+        deadline=moment(deadline) if deadline else None,
+        closed=moment(record.ended) if record else None,
+        names=[step.removeprefix(RESULT)] if kind == "child" else [name.decode() for *_, name in addresses],
+        correlation_id=correlation_of(addresses[0][1]) if addresses else None,
+    )
+
+
+def _closed_waits(records: dict[str, Record]) -> Iterator[WaitView]:
+    for step, record in records.items():
+        if isinstance(record.detail, list):
+            yield _wait(step, record.started, record.detail[1], record.detail[2], record)
+
+
+def _open_waits(fields: list[bytes]) -> Iterator[WaitView]:
+    for step, packed in pairs(fields):
+        opened, deadline, _, addresses = unpack_raw(packed)
+        yield _wait(step.decode(), opened, deadline, addresses, None)
+
+
+def _waiting_for(summary: InstanceSummary, waits: list[WaitView]) -> Iterator[str]:
+    if summary.status == "created":
+        yield f"its turn on serial key {summary.serial_key}" if summary.serial_key else "its turn"
+    elif summary.status == "paused":
+        yield "an operator to resume it"
+    for wait in waits:
+        if wait.state == "pending":
+            what = {
+                "timer": "a timer",
+                "callback": f"callback {' or '.join(wait.names)} with correlation id {wait.correlation_id}",
+                "answer": "the answer to a request",
+                "child": f"child {' '.join(wait.names)}",
+            }[wait.kind]
+            yield f"{what}, until {wait.deadline:%Y-%m-%d %H:%M:%S} UTC" if wait.deadline else what
+
+
+def _callback(name: bytes, state: Literal["unmatched", "handled"], at: int, packed: bytes) -> CallbackView:
+    message = unpack_message(packed)
+    return CallbackView(name.decode() or "(answer)", state, moment(at), message.message_id, read_any(message))
+
+
+def _handled_callbacks(records: dict[str, Record]) -> Iterator[CallbackView]:
+    for record in records.values():
+        if record.state == "received":
+            yield _callback(record.detail[0], "handled", record.ended, record.value)
+
+
+async def _unmatched_callbacks(store: Store, tag: str, members: list[bytes]) -> list[CallbackView]:
+    if not members:
+        return []
+    stored = await store.link.call(
+        tag, *[("GET", f"{tag}:callback:{member[-16:].decode()}") for member in members]
+    )
+    callbacks = sorted(unpack_raw(packed) for packed in stored if packed)
+    return [
+        _callback(name, "unmatched", arrived, message) for _, _, name, message, _, arrived, _ in callbacks
+    ]
+
+
+def _outbox(records: dict[str, Record], problem: str | None) -> Iterator[OutboxView]:
+    for step, record in records.items():
+        if step.startswith(_SENDS) and record.state == "done":
+            message_id, exchange, routing_key = unpack(record.value)
+            sent = records.get(SENT + message_id)
+            yield OutboxView(
+                message_id,
+                exchange,
+                routing_key,
+                "pending" if sent is None else "sent" if sent.state == "sent" else "undeliverable",
+                moment(record.ended),
+                moment(sent.ended) if sent else None,
+                None if sent else problem,
+            )
+
+
+def _children(records: dict[str, Record]) -> Iterator[ChildView]:
+    for step, record in records.items():
+        if step.startswith(":spawn:") and record.state == "done":
+            child = record.value.decode()
+            report = records.get(RESULT + child)
+            if report and report.state != "interrupted":
+                yield ChildView(child, moment(record.ended), report.state, moment(report.ended))
+            else:
+                yield ChildView(child, moment(record.ended), "unfinished", None)

@@ -1,0 +1,48 @@
+-- The last part of the one script: runs a batch of transitions, each at most once.
+--
+-- A sender has one batch in flight in a partition, and numbers its batches. The receipt keeps the
+-- last number and its reply, so a batch sent again after a lost reply gets the same answers and
+-- changes nothing, and one that was delayed past its successor is refused. That is what makes every
+-- transition safe to send twice.
+--
+-- Returns msgpack: {whether the sender's lease had lapsed, ms until new work is due or -1, results}.
+
+-- Any batch from a worker renews its lease.
+local function renew_lease()
+  local deadline = tonumber(call('ZSCORE', LEASES, SENDER))
+  call('ZADD', LEASES, NOW + LEASE, SENDER)
+  -- If no worker was heard for a while, Redis itself was probably away: let the living renew first.
+  local heard = tonumber(call('HGET', META, 'heard'))
+  if heard and NOW - heard > LEASE / 2 then call('HSET', META, 'no_orphans_before', NOW + math.min(LEASE, 6000)) end
+  call('HSET', META, 'heard', NOW_TEXT)
+  return not deadline or deadline <= NOW
+end
+
+local function run(packed)
+  local transition = cmsgpack.unpack(packed)
+  return transitions[transition[1]](unpack(transition, 2))
+end
+
+local receipt = PREFIX .. 'receipt:' .. SENDER
+local number, last = tonumber(ARGV[2]), tonumber(call('HGET', receipt, 'number')) or 0
+if number < last then return redis.error_reply('STALE a later batch has already run') end
+
+local lapsed = LEASE > 0 and renew_lease()
+local reply
+if number == last then
+  reply = call('HGET', receipt, 'reply')
+else
+  local results = {}
+  for n = 5, #ARGV do
+    local ok, result = pcall(run, ARGV[n])
+    if not ok then result = {'error', type(result) == 'table' and result.err or tostring(result)} end
+    results[n - 4] = result or 'ok'
+  end
+  for name, amount in pairs(counts) do call('HINCRBY', COUNTS, name, amount) end
+  if sequence then call('HSET', META, 'sequence', text(sequence)) end
+  reply = cmsgpack.pack({lapsed, soonest and math.max(soonest - NOW, 0) or -1, results})
+end
+-- Written on a repeat too: WAIT covers earlier writes only if this connection has just written.
+call('HSET', receipt, 'number', ARGV[2], 'reply', reply)
+call('PEXPIRE', receipt, ARGV[4])
+return reply

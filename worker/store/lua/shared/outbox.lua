@@ -1,0 +1,33 @@
+-- Outboxes: ordered lists of what must leave the partition. Most are named by an instance id.
+-- An item is {number, kind, label, target, payload}.
+
+local function post(outbox, kind, label, target, payload)
+  call('RPUSH', OUTBOX .. outbox, cmsgpack.pack({next_number(), kind, label, target, payload}))
+  -- An outbox that is already listed is being sent, or is backing off.
+  if not call('ZSCORE', OUTBOXES, outbox) then schedule(OUTBOXES, outbox, NOW) end
+end
+
+-- Gives the sender the first items, and hides the outbox from other sweepers for one lease.
+local function take_outbox(outbox)
+  local items, size = {}, 0
+  while #items < 64 and size < 262144 do
+    local item = call('LINDEX', OUTBOX .. outbox, #items)
+    if not item then break end
+    items[#items + 1] = item
+    size = size + #item
+  end
+  if #items == 0 then
+    call('ZREM', OUTBOXES, outbox)
+  else
+    call('ZADD', OUTBOXES, NOW + LEASE, outbox)
+  end
+  return items, size
+end
+
+-- What is new in a checkpoint: step records as {name, record, ...}, and outbox items.
+local function write_changes(id, steps, outbox)
+  for first = 1, #steps, 1000 do
+    call('HSET', STEPS .. id, unpack(steps, first, math.min(first + 999, #steps)))
+  end
+  for _, item in ipairs(outbox) do post(id, unpack(item)) end
+end

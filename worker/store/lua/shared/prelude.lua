@@ -1,0 +1,53 @@
+-- The first part of the one script: the batch's arguments, the clock and the key names.
+--
+-- KEYS[1] is the hash tag, and is never stored as a key. A Cluster node refuses a script that
+-- declares a missing key while its slot is moving, so no batch ever sees half a partition.
+-- ARGV: sender, batch number, lease in ms (0 for a client), receipt lifetime in ms, transitions...
+
+local call = redis.call
+local PREFIX = KEYS[1] .. ':'
+local PROCESS, PARTITION = string.match(KEYS[1], '^{[^:]*:([^:]*):(%d+)}$')
+local SENDER, LEASE = ARGV[1], tonumber(ARGV[3])
+local FORMAT = '1'
+local WEEK = 7 * 24 * 3600 * 1000
+
+-- Lua would print a number this large with an exponent.
+local function text(number) return string.format('%.0f', number) end
+
+local clock = call('TIME')
+local NOW = clock[1] * 1000 + math.floor(clock[2] / 1000)
+local NOW_TEXT = text(NOW)
+
+-- Followed by an instance id.
+local STATE, PAYLOAD, STEPS = PREFIX .. 'state:', PREFIX .. 'payload:', PREFIX .. 'steps:'
+local HISTORY, WAITS, OUTBOX = PREFIX .. 'history:', PREFIX .. 'waits:', PREFIX .. 'outbox:'
+-- Followed by a duplicate key, a worker id and a status.
+local DUPLICATE, OWNED, INDEX = PREFIX .. 'key:', PREFIX .. 'owned:', PREFIX .. 'index:'
+-- One of each in a partition.
+local META, COUNTS, LEASES = PREFIX .. 'meta', PREFIX .. 'counts', PREFIX .. 'leases'
+local DUE, EXPIRING = PREFIX .. 'due', PREFIX .. 'expiring'
+local OUTBOXES, OUTBOX_ERRORS = PREFIX .. 'outboxes', PREFIX .. 'outbox-errors'
+
+local transitions = {}
+
+-- What the batch gathers, and writes or reports once at its end.
+local counts, sequence, soonest = {}, nil, nil
+
+local function count(name) counts[name] = (counts[name] or 0) + 1 end
+
+-- Rises within the partition. It follows the clock, so it goes on rising after Redis lost data.
+local function next_number()
+  sequence = sequence or math.max(tonumber(call('HGET', META, 'sequence')) or 0, NOW * 1000)
+  sequence = sequence + 1
+  return text(sequence)
+end
+
+-- Puts work in one of the sweeper's indexes, and tells the sender when to sweep.
+local function schedule(index, member, at)
+  call('ZADD', index, at, member)
+  if not soonest or at < soonest then soonest = at end
+end
+
+local function due_members(index, limit)
+  return call('ZRANGEBYSCORE', index, '-inf', NOW_TEXT, 'LIMIT', 0, limit)
+end

@@ -1,0 +1,64 @@
+-- Serial keys and max_running. Each is a gate: a set of instances that have a turn, and a backlog
+-- ordered by priority, then arrival. An instance passes its gates in order; `turns` counts them.
+
+local GATES, TURNS, BACKLOG = PREFIX .. 'gates', PREFIX .. 'turns:', PREFIX .. 'backlog:'
+
+local function gates_of(instance)
+  local gates = {}
+  if instance.serial then gates[1] = {name = 'key:' .. instance.serial, room = 1} end
+  if instance.max_running then gates[#gates + 1] = {name = 'all', room = tonumber(instance.max_running)} end
+  return gates
+end
+
+local function turns_of(instance) return tonumber(instance.turns) or 0 end
+
+local function awaits_turn(instance) return turns_of(instance) < #gates_of(instance) end
+
+local function take_turn(instance, gate)
+  call('SADD', TURNS .. gate.name, instance.id)
+  set(instance, 'turns', turns_of(instance) + 1)
+end
+
+-- Passes every gate that has room, then enqueues the instance or leaves it in a backlog.
+local function line_up(instance, reason)
+  local gates = gates_of(instance)
+  for n = turns_of(instance) + 1, #gates do
+    local gate = gates[n]
+    call('ZADD', GATES, 'NX', NOW, gate.name)
+    if call('SCARD', TURNS .. gate.name) >= gate.room or call('EXISTS', BACKLOG .. gate.name) == 1 then
+      call('ZADD', BACKLOG .. gate.name, 0 - tonumber(instance.priority), instance.arrival .. instance.id)
+      return set_status(instance, instance.pause and 'paused' or 'created', nil, 'waited', '1')
+    end
+    take_turn(instance, gate)
+  end
+  enqueue(instance, reason)
+end
+
+-- The hand-over: fills a gate's room from its backlog.
+local function promote(name)
+  for _ = 1, 100 do
+    local head = call('ZRANGE', BACKLOG .. name, 0, 0)[1]
+    if not head then break end
+    local instance = load(string.sub(head, 17))
+    local gate = instance and gates_of(instance)[turns_of(instance) + 1]
+    if gate and call('SCARD', TURNS .. name) >= gate.room then break end
+    call('ZREM', BACKLOG .. name, head)
+    if gate then
+      take_turn(instance, gate)
+      line_up(instance)
+    end
+  end
+  if call('EXISTS', TURNS .. name, BACKLOG .. name) == 0 then call('ZREM', GATES, name) end
+end
+
+-- Gives up the instance's place in a backlog, and all but its first `keep` turns.
+local function leave_gates(instance, keep)
+  local gates, turns = gates_of(instance), turns_of(instance)
+  if #gates == 0 then return end
+  set(instance, 'turns', math.min(turns, keep))
+  for n = math.min(turns + 1, #gates), keep + 1, -1 do
+    call('ZREM', BACKLOG .. gates[n].name, instance.arrival .. instance.id)
+    call('SREM', TURNS .. gates[n].name, instance.id)
+    promote(gates[n].name)
+  end
+end

@@ -1,0 +1,61 @@
+-- Waits and callbacks.
+--
+-- An open wait is {opened, deadline or 0, number, addresses}, and closing it writes its step record,
+-- so whatever closes it first is the one winner on every run. An address is {partition, box, name};
+-- a box stands for a correlation id and a callback name, and lives in the correlation id's partition.
+-- A callback is {number, box, name, message, dead queue, arrived, deadline}.
+
+local MAILBOX, SUBSCRIPTIONS = PREFIX .. 'mailbox', PREFIX .. 'subscriptions'
+local CALLBACK, UNCLAIMED = PREFIX .. 'callback:', PREFIX .. 'unclaimed'
+
+-- Runs a transition in a partition of this process: at once if it is this one, else by outbox.
+local function tell(partition, box, name, ...)
+  if partition == PARTITION then return transitions[name](...) end
+  post('box:' .. redis.sha1hex(box), 'transition', '', PROCESS .. ':' .. partition, cmsgpack.pack({name, ...}))
+end
+
+-- The oldest entry of a box, without the box. Entries begin with a 16-digit number.
+local function first_in(set_key, box)
+  local member = call('ZRANGEBYLEX', set_key, '[' .. box, '(' .. box .. '~', 'LIMIT', 0, 1)[1]
+  return member and string.sub(member, #box + 1)
+end
+
+local function subscriber(id, step, wait) return wait[3] .. PARTITION .. ':' .. id .. ':' .. step end
+
+local function open_wait(id, step)
+  local packed = call('HGET', WAITS .. id, step)
+  return packed and cmsgpack.unpack(packed)
+end
+
+local function is_overdue(wait) return wait[2] > 0 and wait[2] <= NOW end
+
+local function drop_wait(id, step, wait)
+  call('HDEL', WAITS .. id, step)
+  for _, address in ipairs(wait[4]) do
+    tell(address[1], address[2], 'unsubscribe', address[2], subscriber(id, step, wait))
+  end
+end
+
+local function drop_waits(instance)
+  if not instance.polled then return end
+  local fields = call('HGETALL', WAITS .. instance.id)
+  for n = 1, #fields, 2 do drop_wait(instance.id, fields[n], cmsgpack.unpack(fields[n + 1])) end
+end
+
+local function close_wait(instance, step, wait, state, value, name)
+  call('HSET', STEPS .. instance.id, step, cmsgpack.pack({state, value, wait[1], NOW, 0, {name, wait[2], wait[4]}}))
+  drop_wait(instance.id, step, wait)
+  if instance.status == 'waiting' then enqueue(instance) end
+end
+
+local function take_callback(number)
+  local callback = cmsgpack.unpack(call('GETDEL', CALLBACK .. number))
+  call('ZREM', MAILBOX, callback[2] .. number)
+  call('ZREM', UNCLAIMED, number)
+  return callback
+end
+
+local function hand_over(callback, waiter)
+  local partition, id, step = string.match(waiter, '^(%d+):(%w+):(.*)$', 17)
+  tell(partition, callback[2], 'offer', id, step, string.sub(waiter, 1, 16), callback, PARTITION)
+end

@@ -1,0 +1,17 @@
+-- Gives an enqueued instance to the sender, with a new fencing token.
+--
+-- Takes: `suspect_at`, the number of crashes in a row at which the sender does not want it now.
+-- Returns: {'claimed', token, the earlier state as {name, value, ...}}, 'suspect', or 'stale'.
+-- Twice: a repeated resume message finds the instance no longer enqueued.
+function transitions.claim(id, version, suspect_at)
+  local instance = load(id)
+  if not instance or instance.status ~= 'enqueued' or instance.version ~= version then return 'stale' end
+  if instance.format ~= FORMAT then return 'stale' end
+  if suspect_at and (tonumber(instance.crashes) or 0) >= suspect_at then return 'suspect' end
+  local state = call('HGETALL', STATE .. id)
+  call('ZREM', DUE, id)
+  call('SADD', OWNED .. SENDER, id)
+  unset(instance, 'resumes_sent')
+  set_status(instance, 'running', SENDER, 'owner', SENDER, 'token', next_number())
+  return {'claimed', instance.token, state}
+end

@@ -1,0 +1,21 @@
+-- Leases, apart from their renewal, which every batch does.
+
+-- Does nothing, so that an idle worker has a batch to send.
+function transitions.renew() end
+
+-- Ends a lease now: that of a worker which both servers saw go, or the sender's own.
+function transitions.revoke(worker)
+  if call('ZADD', LEASES, 'XX', 'CH', 0, worker) == 1 then soonest = NOW end
+end
+
+-- The right to take a serial process's messages in. Returns 'held' or 'taken' (by another worker).
+function transitions.hold_intake()
+  local key = PREFIX .. 'intake'
+  if (call('GET', key) or SENDER) ~= SENDER then return 'taken' end
+  call('SET', key, SENDER, 'PX', LEASE)
+  return 'held'
+end
+
+function transitions.release_intake()
+  if call('GET', PREFIX .. 'intake') == SENDER then call('DEL', PREFIX .. 'intake') end
+end

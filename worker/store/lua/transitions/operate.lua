@@ -1,0 +1,75 @@
+-- What an operator can do to an instance.
+--
+-- Each returns: 'ok', 'missing', or {'refused', the status that forbids it}.
+
+local function operation(allowed, action)
+  return function(id, ...)
+    local instance = load(id)
+    if not instance then return 'missing' end
+    if not allowed(instance) then return {'refused', instance.status} end
+    return action(instance, ...)
+  end
+end
+
+local function is_unfinished(instance) return not FINISHED[instance.status] end
+
+-- Forgets the steps that failed it, and runs it again. It keeps its old place in a serial key's order.
+transitions.retry = operation(function(instance) return instance.status == 'failed' end, function(instance)
+  local id = instance.id
+  call('ZREM', EXPIRING, expiring_member(instance))
+  for _, key in ipairs(data_keys(id)) do call('PERSIST', key) end
+  if instance.key then call('PERSIST', DUPLICATE .. instance.key) end
+  call('HDEL', STEPS .. id, END)
+  for _, step in ipairs(cmsgpack.unpack(instance.failed_steps)) do call('HDEL', STEPS .. id, step) end
+  unset(instance, 'error', 'failed_steps', 'crashes', 'keep', 'key_ttl')
+  remember(id, 'retried')
+  line_up(instance)
+end)
+
+-- An instance that has run is resumed to compensate. One that never ran, or failed and holds its
+-- serial key, ends here.
+transitions.cancel = operation(
+  function(instance) return is_unfinished(instance) or turns_of(instance) > 0 end,
+  function(instance, policy)
+    if not instance.cancel then remember(instance.id, 'cancel_requested') end
+    if not instance.token or instance.status == 'failed' then
+      call('ZREM', DUE, instance.id)
+      return conclude(instance, 'cancelled', '', policy)
+    end
+    set(instance, 'cancel', '1')
+    unset(instance, 'pause')
+    if instance.status == 'waiting' or instance.status == 'paused' then
+      if awaits_turn(instance) then set_status(instance, 'created') else enqueue(instance) end
+    end
+  end)
+
+-- A running instance stops before its next step. A serial one keeps its turn, or its place in line.
+transitions.pause = operation(is_unfinished, function(instance)
+  if instance.pause then return end
+  set(instance, 'pause', '1')
+  if instance.status == 'running' then return remember(instance.id, 'pause_requested') end
+  call('ZREM', DUE, instance.id)
+  set_status(instance, 'paused')
+end)
+
+transitions.resume = operation(is_unfinished, function(instance)
+  unset(instance, 'pause')
+  if instance.status ~= 'paused' then return end
+  if awaits_turn(instance) then set_status(instance, 'created') else enqueue(instance, 'resumed') end
+end)
+
+-- Deletes a finished instance. Its duplicate key lives out its own time.
+transitions.purge = operation(function(instance) return FINISHED[instance.status] end, function(instance, force)
+  local id = instance.id
+  if not force and call('EXISTS', OUTBOX .. id) == 1 then return {'refused', 'unsent'} end
+  if instance.status == 'failed' and instance.key then
+    call('PERSIST', DUPLICATE .. instance.key)
+    expire_duplicate_key(instance, instance.updated + instance.key_ttl - NOW)
+  end
+  leave_gates(instance, 0)
+  unindex(id, instance.status, instance.search)
+  call('ZREM', EXPIRING, expiring_member(instance))
+  call('ZREM', OUTBOXES, id)
+  call('HDEL', OUTBOX_ERRORS, id)
+  call('UNLINK', OUTBOX .. id, unpack(data_keys(id)))
+end)

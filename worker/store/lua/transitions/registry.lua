@@ -1,0 +1,28 @@
+-- The namespace's own tag, which lists its processes and workers.
+
+local PROCESSES, PARTITIONS = PREFIX .. 'processes', PREFIX .. 'partitions'
+local WORKERS, WORKER_DEADLINES = PREFIX .. 'workers', PREFIX .. 'worker-deadlines'
+
+-- Takes: `replace`, whether to overwrite what is known about the process.
+-- Returns: 'ok', {'partitions', the stored count} or {'format', the stored format version}.
+function transitions.register(name, partitions, description, replace)
+  local format = call('HGET', META, 'format')
+  if format and format ~= FORMAT then return {'format', format} end
+  local stored = call('HGET', PARTITIONS, name)
+  if stored and stored ~= partitions then return {'partitions', stored} end
+  call('HSET', META, 'format', FORMAT)
+  call('HSET', PARTITIONS, name, partitions)
+  call(replace and 'HSET' or 'HSETNX', PROCESSES, name, description)
+end
+
+-- Lists the sender as alive for `lifetime` ms, and unlists workers whose time is up.
+function transitions.announce(description, lifetime)
+  for _, worker in ipairs(due_members(WORKER_DEADLINES, 100)) do transitions.unlist(worker) end
+  call('HSET', WORKERS, SENDER, description)
+  call('ZADD', WORKER_DEADLINES, NOW + lifetime, SENDER)
+end
+
+function transitions.unlist(worker)
+  call('HDEL', WORKERS, worker)
+  call('ZREM', WORKER_DEADLINES, worker)
+end

@@ -1,0 +1,51 @@
+-- Claims the duplicate key and stores a new instance, or does neither.
+--
+-- Takes: `fields`, further state as {name, value, ...}; `mode`, which is 'run' (the sender runs it),
+--   'go_on' (the sender is already running it), 'enqueue' or 'child'. A full Redis refuses only
+--   'run' and 'enqueue', so that work under way can finish.
+-- Returns: {'running', token}, {'enqueued'}, {'created'}, {'full'} or
+--   {'duplicate', the original's id, whether its body differs, whether it is settled}.
+-- Twice: the key holds the id, so a repeat knows itself even without the batch's receipt.
+function transitions.start(id, version, payload, key, digest, fields, mode, steps, outbox)
+  if FULL and (mode == 'run' or mode == 'enqueue') then return {'full'} end
+  if call('EXISTS', STATE .. id) == 1 then
+    local stored = load(id)
+    return stored.owner == SENDER and {'running', stored.token} or {'enqueued'}
+  end
+  local holder = key and call('SET', DUPLICATE .. key, id .. ' ' .. digest, 'NX', 'GET')
+  if holder then
+    local original_id, original_digest = string.match(holder, '^(%w+) (.*)$')
+    if original_id == id then return {'enqueued'} end
+    count('duplicates')
+    local original = load(original_id)
+    return {'duplicate', original_id, original_digest ~= digest, not original or is_settled(original)}
+  end
+
+  count('started')
+  call('SET', PAYLOAD .. id, payload)
+  write_changes(id, steps, outbox)
+  local instance = {id = id}
+  if key then
+    fields[#fields + 1] = 'key'
+    fields[#fields + 1] = key
+  end
+  set(instance, 'format', FORMAT, 'version', version, 'created', NOW_TEXT, unpack(fields))
+  if mode == 'run' or mode == 'go_on' then
+    call('SADD', OWNED .. SENDER, id)
+    set_status(instance, 'running', SENDER, 'owner', SENDER, 'token', next_number())
+    return {'running', instance.token}
+  end
+  set_status(instance, 'created')
+  if awaits_turn(instance) then set(instance, 'arrival', next_number()) end
+  line_up(instance)
+  return {instance.status}
+end
+
+-- Several starts that a full Redis must take or refuse together, since their order matters.
+--
+-- Returns: {'ok', the result of each start, how many instances now wait for a turn}.
+function transitions.start_in_order(starts)
+  local results = {}
+  for n, packed in ipairs(starts) do results[n] = transitions.start(unpack(cmsgpack.unpack(packed), 2)) end
+  return {'ok', results, call('ZCARD', INDEX .. 'created')}
+end

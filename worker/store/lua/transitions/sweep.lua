@@ -1,0 +1,114 @@
+-- One bounded round of the sweeper. Nothing leaves an index here until the work is really done, so a
+-- sweeper that dies with the reply in hand loses nothing.
+--
+-- Takes: how many resume messages and outboxes the sender can take on; 0 while it cannot publish.
+-- Returns: {'ok', orphan ids, {{id, version, messages sent before}}, {{outbox, items}},
+--   ms until the next round has work or -1, timer lag in ms, outbox lag in ms}.
+local SWEEP_BATCH = 200
+
+local function enqueue_orphans()
+  local orphans = {}
+  if NOW < (tonumber(call('HGET', META, 'no_orphans_before')) or 0) then return orphans end
+  for _, worker in ipairs(due_members(LEASES, 10)) do
+    for _, id in ipairs(call('SPOP', OWNED .. worker, SWEEP_BATCH - #orphans)) do
+      local instance = load(id)
+      if instance and instance.owner == worker then
+        set(instance, 'recoveries', (tonumber(instance.recoveries) or 0) + 1,
+          'crashes', (tonumber(instance.crashes) or 0) + 1)
+        remember(id, 'orphaned', worker)
+        count('recoveries')
+        enqueue(instance)
+        orphans[#orphans + 1] = id
+      end
+    end
+    if call('EXISTS', OWNED .. worker) == 1 then break end
+    call('ZREM', LEASES, worker)
+  end
+  return orphans
+end
+
+local function take_resumes(room)
+  local resumes, lag = {}, 0
+  local due = call('ZRANGEBYSCORE', DUE, '-inf', NOW_TEXT, 'WITHSCORES', 'LIMIT', 0, room)
+  for n = 1, #due, 2 do
+    local instance = load(due[n])
+    if instance and instance.status == 'waiting' then
+      lag = math.max(lag, NOW - due[n + 1])
+      enqueue(instance)
+    end
+    if instance and instance.status == 'enqueued' then
+      local sent = tonumber(instance.resumes_sent) or 0
+      set(instance, 'resumes_sent', sent + 1)
+      call('ZADD', DUE, NOW + math.min(2000 * 2 ^ math.min(sent, 10), 300000), instance.id)
+      resumes[#resumes + 1] = {instance.id, instance.version, sent}
+    else
+      call('ZREM', DUE, due[n])
+    end
+  end
+  return resumes, lag
+end
+
+local function take_outboxes(room)
+  local taken, total = {}, 0
+  for _, outbox in ipairs(due_members(OUTBOXES, room)) do
+    local items, size = take_outbox(outbox)
+    if #items > 0 then taken[#taken + 1] = {outbox, items} end
+    total = total + size
+    if total > 4194304 then break end
+  end
+  return taken
+end
+
+local function give_up_callbacks()
+  for _, number in ipairs(due_members(UNCLAIMED, 50)) do
+    local callback = take_callback(number)
+    count('dead')
+    post('dead:' .. number, 'unclaimed', callback[3], callback[5], callback[4])
+  end
+end
+
+-- The finishing transition hands a turn over. This only mends a chain whose head was deleted by hand.
+local function check_gates()
+  for _, name in ipairs(call('ZRANGEBYSCORE', GATES, '-inf', NOW - LEASE, 'LIMIT', 0, 20)) do
+    call('ZADD', GATES, NOW, name)
+    for _, id in ipairs(call('SRANDMEMBER', TURNS .. name, 20)) do
+      if call('EXISTS', STATE .. id) == 0 then call('SREM', TURNS .. name, id) end
+    end
+    promote(name)
+  end
+end
+
+local function first_score(index_key) return tonumber(call('ZRANGE', index_key, 0, 0, 'WITHSCORES')[2]) end
+
+-- Clears the index entries of expired instances. Returns 'more' or 'ok'.
+function transitions.trim()
+  local expired = due_members(EXPIRING, 1000)
+  for _, member in ipairs(expired) do
+    local id, status, search = string.match(member, '^(%w+) (%a+) ()')
+    unindex(id, status, search <= #member and string.sub(member, search) or nil)
+  end
+  if #expired > 0 then call('ZREMRANGEBYRANK', EXPIRING, 0, #expired - 1) end
+  return #expired == 1000 and 'more' or 'ok'
+end
+
+function transitions.sweep(resume_room, outbox_room)
+  local before = soonest
+  local orphans = enqueue_orphans()
+  local unfinished = #orphans == SWEEP_BATCH
+  check_gates()
+  give_up_callbacks()
+  unfinished = transitions.trim() == 'more' or unfinished
+  local outbox_lag = math.max(NOW - (first_score(OUTBOXES) or NOW), 0)
+  local resumes, timer_lag = take_resumes(math.min(resume_room, SWEEP_BATCH))
+  local outboxes = take_outboxes(math.min(outbox_room, SWEEP_BATCH))
+
+  local next_at = math.min(
+    unfinished and NOW or math.huge,
+    resume_room > 0 and first_score(DUE) or math.huge,
+    outbox_room > 0 and first_score(OUTBOXES) or math.huge,
+    first_score(UNCLAIMED) or math.huge)
+  -- What this round scheduled, it has taken or counted in `next_at`.
+  soonest = before
+  return {'ok', orphans, resumes, outboxes, next_at == math.huge and -1 or math.max(next_at - NOW, 0),
+    timer_lag, outbox_lag}
+end

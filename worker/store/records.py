@@ -1,0 +1,159 @@
+"""The stored forms of steps, outbox items and instances. docs/architecture.md lists the keys."""
+
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from worker.codec import pack, pack_raw, unpack, unpack_raw
+from worker.store.addresses import Address, Partition
+
+END = ":end"
+CONFIRM = ":confirm"
+PROGRESS = ":progress:"
+SENT = ":sent:"
+RESULT = ":result:"
+ANSWER = ":answer:"
+
+
+def now_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+class Record(NamedTuple):
+    """What is known about one step or wait.
+
+    A step's state is "done", "failed", "retrying" or "started" (at most once). A wait's is "received",
+    "timeout", or a child's last status. Any is "interrupted" if that is where a cancellation arrived.
+    `detail` is a retry's delay in ms, or a wait's callback name, deadline and addresses.
+    """
+
+    state: str
+    value: bytes
+    started: int
+    ended: int
+    attempts: int = 0
+    detail: Any = 0
+
+    @classmethod
+    def instant(cls, state: str, value: bytes = b"") -> Self:
+        now = now_ms()
+        return cls(state, value, now, now)
+
+    @classmethod
+    def read(cls, data: bytes) -> Self:
+        state, *rest = unpack_raw(data)
+        return cls(state.decode(), *rest)
+
+    def packed(self) -> bytes:
+        return pack_raw(self)
+
+
+class Failure(NamedTuple):
+    """An exception as text: the value of a failed step or instance."""
+
+    error_type: str
+    message: str
+    traceback: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.error_type}: {self.message}" if self.message else self.error_type
+
+    @classmethod
+    def read(cls, data: bytes) -> Self:
+        return cls(*unpack(data))
+
+    def packed(self) -> bytes:
+        return pack(self)
+
+
+class Outgoing(NamedTuple):
+    """An outbox item.
+
+    A "publish" or "reply" has a message id as its label and a message as its payload. An "unclaimed"
+    callback has its name, its dead queue as the target, and its message. A "transition" has a
+    partition as its target.
+    """
+
+    kind: str
+    label: str
+    target: str
+    payload: bytes
+
+
+def read_outbox_item(data: bytes) -> tuple[bytes, Outgoing]:
+    """Return an item's number in its outbox, and the item."""
+    number, kind, label, target, payload = unpack_raw(data)
+    return number, Outgoing(kind.decode(), label.decode(), target.decode(), payload)
+
+
+class Changes(NamedTuple):
+    """What is new since the last checkpoint: step names and records in turn, and outbox items."""
+
+    steps: list[str | bytes]
+    outbox: list[Outgoing]
+
+
+@dataclass(slots=True)
+class NewInstance:
+    """All that `start` stores."""
+
+    address: Address
+    version: int
+    payload: bytes
+    digest: str
+    key: str | None = None
+    serial: str | None = None
+    max_running: int | None = None
+    priority: float = 0
+    search: list[str] | None = None
+    parent: str | None = None
+    seed: str | None = None
+
+    def fields(self) -> list[str | bytes]:
+        fields: list[str | bytes] = []
+        if self.serial is not None:
+            fields += ("serial", self.serial)
+        if self.max_running:
+            fields += ("max_running", str(self.max_running))
+        if fields:
+            fields += ("priority", repr(self.priority))
+        if self.search:
+            fields += ("search", pack_raw(self.search))
+        if self.parent:
+            fields += ("parent", self.parent)
+        if self.seed:
+            fields += ("seed", self.seed)
+        return fields
+
+
+class State:
+    """An instance's state hash."""
+
+    def __init__(self, fields: list[bytes]) -> None:
+        self._fields = {name.decode(): value for name, value in pairs(fields)}
+
+    def __bool__(self) -> bool:
+        return bool(self._fields)
+
+    def text(self, name: str) -> str | None:
+        value = self._fields.get(name)
+        return None if value is None else value.decode(errors="replace")
+
+    def number(self, name: str) -> int:
+        return int(self._fields.get(name, 0))
+
+    def texts(self, name: str) -> list[str]:
+        return [item.decode() for item in unpack_raw(self._fields[name])] if name in self._fields else []
+
+
+def pairs(flat: list[bytes]) -> "zip[tuple[bytes, bytes]]":
+    return zip(flat[::2], flat[1::2], strict=True)
+
+
+def read_steps(flat: list[bytes]) -> dict[str, Record]:
+    # An empty value stands for progress that its step no longer needs.
+    return {name.decode(): Record.read(record) for name, record in pairs(flat) if record}
+
+
+def local_addresses(partition: Partition, ids: list[bytes]) -> list[Address]:
+    return [Address(partition, local.decode()) for local in ids]

@@ -1,0 +1,97 @@
+"""One namespace in Redis, as one worker or client sees it."""
+
+import asyncio
+import json
+from contextlib import suppress
+from typing import Any
+
+from redis.exceptions import RedisError
+
+from worker.model.errors import SettingsError
+from worker.model.limits import FORMAT_VERSION
+from worker.model.settings import Settings
+from worker.store import transitions
+from worker.store.addresses import Address, Partition
+from worker.store.link import Link
+from worker.store.records import Record, pairs, read_steps
+from worker.store.writer import Sender, Writer
+
+
+class Store:
+    """Belongs to the event loop on which it is first used."""
+
+    def __init__(self, settings: Settings, sender_id: str, *, lease: float = 0, patience: float = 10) -> None:
+        self.link = Link(settings.redis_url, patience)
+        self.namespace = settings.namespace
+        self.sender = Sender(sender_id, lease, settings.wait_replicas, settings.wait_fsync)
+        self.root = f"{{{settings.namespace}}}"
+        self.registry = Writer(self.link, self.root, Sender(sender_id))
+        self.writers: dict[Partition, Writer] = {}
+
+    def tag(self, partition: Partition) -> str:
+        return f"{{{self.namespace}:{partition}}}"
+
+    def writer(self, partition: Partition) -> Writer:
+        if partition not in self.writers:
+            self.writers[partition] = Writer(self.link, self.tag(partition), self.sender)
+        return self.writers[partition]
+
+    async def load(self, address: Address) -> tuple[bytes | None, dict[str, Record]]:
+        """Return an instance's payload and step records."""
+        tag = self.tag(address.partition)
+        payload, steps = await self.link.call(
+            tag, ("GET", f"{tag}:payload:{address.local}"), ("HGETALL", f"{tag}:steps:{address.local}")
+        )
+        return payload, read_steps(steps)
+
+    async def backlog(self, partition: Partition) -> int:
+        tag = self.tag(partition)
+        return int((await self.link.call(tag, ("ZCARD", f"{tag}:index:created")))[0])
+
+    async def register(
+        self, name: str, partitions: int, description: dict[str, Any], *, replace: bool
+    ) -> None:
+        """List a process, or raise `SettingsError` if what is stored rules that out."""
+        result = await self.registry.write(
+            transitions.register(name, partitions, json.dumps(description), replace)
+        )
+        if result == b"ok":
+            return
+        kind, stored = result[0], result[1].decode()
+        if kind == b"format":
+            raise SettingsError(
+                f"namespace {self.namespace} holds data of format {stored}, and this release reads "
+                f"format {FORMAT_VERSION}: upgrade checkpoint-worker"
+            )
+        raise SettingsError(
+            f"process {name} is stored with partitions={stored}, not {partitions}, and another count would "
+            f"look for its duplicate keys in the wrong place: set partitions={stored}, or use a new "
+            "process name"
+        )
+
+    async def processes(self) -> dict[str, dict[str, Any]]:
+        (fields,) = await self.link.call(self.root, ("HGETALL", f"{self.root}:processes"))
+        return {name.decode(): json.loads(description) for name, description in sorted(pairs(fields))}
+
+    async def workers(self) -> dict[str, dict[str, Any]]:
+        """Return what each live worker last said of itself."""
+        fields, deadlines, (seconds, microseconds) = await self.link.call(
+            self.root,
+            ("HGETALL", f"{self.root}:workers"),
+            ("ZRANGE", f"{self.root}:worker-deadlines", 0, -1, "WITHSCORES"),
+            ("TIME",),
+        )
+        now = int(seconds) * 1000 + int(microseconds) // 1000
+        alive = {worker for worker, deadline in pairs(deadlines) if float(deadline) > now}
+        return {name.decode(): json.loads(said) for name, said in sorted(pairs(fields)) if name in alive}
+
+    async def close(self) -> None:
+        writers = [self.registry, *self.writers.values()]
+        for writer in writers:
+            await writer.close()
+        if self.link.reachable:
+            with suppress(RedisError, OSError):  # receipts expire by themselves
+                async with asyncio.timeout(1):
+                    for writer in writers:
+                        await writer.remove_receipt()
+        await self.link.close()

@@ -1,0 +1,169 @@
+"""One function for each Lua transition, giving its packed call. The Lua file says what it returns.
+
+Lua cannot tell a missing argument from a nil one, so None is sent as False.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from worker.codec import pack_raw
+from worker.store.records import Changes, NewInstance
+
+StartMode = Literal["run", "go_on", "enqueue", "child"]
+WaitAddress = tuple[str, str, str]
+"""A partition's number, a box and a callback's name."""
+
+
+class Retention(NamedTuple):
+    """What happens after an instance's end. Times are in ms, and -1 is forever."""
+
+    keep: int
+    key_ttl: int
+    hold_turn: bool
+
+
+def start(new: NewInstance, mode: StartMode, changes: Changes | None = None) -> bytes:
+    key = False if new.key is None else new.key
+    head = ("start", new.address.local, str(new.version), new.payload, key, new.digest, new.fields(), mode)
+    return pack_raw((*head, *(changes or ((), ()))))
+
+
+def start_in_order(starts: Sequence[NewInstance]) -> bytes:
+    return pack_raw(("start_in_order", [start(new, "enqueue") for new in starts]))
+
+
+def claim(local: str, version: int, suspect_at: int | None) -> bytes:
+    return pack_raw(("claim", local, str(version), suspect_at or False))
+
+
+def checkpoint(local: str, token: bytes, changes: Changes, advanced: bool) -> bytes:
+    return pack_raw(("checkpoint", local, token, *changes, advanced))
+
+
+def poll(
+    local: str,
+    token: bytes,
+    changes: Changes,
+    step: str,
+    timeout_ms: int,
+    addresses: Sequence[WaitAddress],
+    cancellable: bool,
+) -> bytes:
+    return pack_raw(("poll", local, token, *changes, step, timeout_ms, addresses, cancellable))
+
+
+def suspend(
+    local: str, token: bytes, changes: Changes, waiting_in: Sequence[str], cancellable: bool
+) -> bytes:
+    return pack_raw(("suspend", local, token, *changes, waiting_in, cancellable))
+
+
+def release(local: str, token: bytes, changes: Changes) -> bytes:
+    return pack_raw(("release", local, token, *changes))
+
+
+def restart(local: str, token: bytes, changes: Changes, payload: bytes) -> bytes:
+    return pack_raw(("restart", local, token, changes.outbox, payload))
+
+
+def finish(
+    local: str,
+    token: bytes,
+    changes: Changes,
+    status: str,
+    value: bytes,
+    retention: Retention,
+    summary: str = "",
+    failed_steps: Sequence[str] = (),
+) -> bytes:
+    return pack_raw(("finish", local, token, *changes, status, value, retention, summary, failed_steps))
+
+
+def callback(
+    box: str, name: str, message: bytes, message_id: str | None, dead_queue: str, keep_ms: int
+) -> bytes:
+    return pack_raw(("callback", box, name, message, message_id or False, dead_queue, max(keep_ms, 1)))
+
+
+def deliver(local: str, step: str, message: bytes) -> bytes:
+    return pack_raw(("deliver", local, step, "received", message))
+
+
+def arrive(source: str, number: bytes, transition: bytes) -> bytes:
+    return pack_raw(("arrive", source, number, transition))
+
+
+def sent(outbox: str, through: bytes, steps: Sequence[str | bytes], problem: str | None) -> bytes:
+    return pack_raw(("sent", outbox, through, steps, problem or False))
+
+
+def sweep(resume_room: int, outbox_room: int) -> bytes:
+    return pack_raw(("sweep", resume_room, outbox_room))
+
+
+def trim() -> bytes:
+    return pack_raw(("trim",))
+
+
+def renew() -> bytes:
+    return pack_raw(("renew",))
+
+
+def revoke(worker: str) -> bytes:
+    return pack_raw(("revoke", worker))
+
+
+def hold_intake() -> bytes:
+    return pack_raw(("hold_intake",))
+
+
+def release_intake() -> bytes:
+    return pack_raw(("release_intake",))
+
+
+def check_settled(locals_: Sequence[str]) -> bytes:
+    return pack_raw(("check_settled", locals_))
+
+
+def begin_try(fingerprint: str, suspect_at: int | None) -> bytes:
+    return pack_raw(("begin_try", fingerprint, suspect_at or False))
+
+
+def end_try(fingerprint: str, over: bool) -> bytes:
+    return pack_raw(("end_try", fingerprint, over))
+
+
+def count(name: str) -> bytes:
+    return pack_raw(("count", name))
+
+
+def retry(local: str) -> bytes:
+    return pack_raw(("retry", local))
+
+
+def cancel(local: str, retention: Retention) -> bytes:
+    return pack_raw(("cancel", local, retention))
+
+
+def pause(local: str) -> bytes:
+    return pack_raw(("pause", local))
+
+
+def resume(local: str) -> bytes:
+    return pack_raw(("resume", local))
+
+
+def purge(local: str, force: bool) -> bytes:
+    return pack_raw(("purge", local, force))
+
+
+def register(name: str, partitions: int, description: str, replace: bool) -> bytes:
+    return pack_raw(("register", name, str(partitions), description, replace))
+
+
+def announce(description: str, lifetime_ms: int) -> bytes:
+    return pack_raw(("announce", description, lifetime_ms))
+
+
+def unlist(worker: str) -> bytes:
+    return pack_raw(("unlist", worker))

@@ -1,0 +1,190 @@
+"""Group commit: the one path by which anything is written to Redis."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from redis import exceptions as driver
+
+from worker.codec import unpack_raw
+from worker.model.errors import StoreError, UnavailableError, WorkerError
+from worker.store.link import Link, checked
+from worker.store.script import batch_script
+from worker.store.topology import Command
+
+Receiver = Callable[[Any], None]
+"""Takes a transition's result, or the `WorkerError` that stands for it."""
+
+_MAX_TRANSITIONS = 512
+_MAX_BYTES = 4 * 2**20
+_RECEIPT_MS = 7 * 24 * 3600 * 1000
+_CLIENT_RECEIPT_MS = 3600 * 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Sender:
+    """Who writes. `lease` is 0 for a client, which owns no instances."""
+
+    id: str
+    lease: float = 0
+    wait_replicas: int = 0
+    wait_fsync: bool = False
+
+
+class Writer:
+    """Sends one partition's transitions in batches, one batch at a time and in order.
+
+    Whatever is submitted while a batch is in flight makes up the next one, so batches grow with the
+    load and an idle writer sends at once. Every batch also renews the sender's lease.
+    """
+
+    def __init__(self, link: Link, tag: str, sender: Sender) -> None:
+        self.tag = tag
+        self.lease_until = 0.0
+        """By this machine's monotonic clock, and never later than by Redis's."""
+        self.lapses = 0
+        """Rises whenever instances may have been taken from the sender."""
+        self.full = False
+        self.on_due: Callable[[float], None] | None = None
+        """Told the seconds until something that a batch scheduled is due."""
+        self.on_batch: Callable[[int, float], None] | None = None
+        """Told each batch's size and duration."""
+        self._link = link
+        self._sender = sender
+        self._queue: deque[tuple[bytes, Receiver]] = deque()
+        self._pump: asyncio.Task[None] | None = None
+        self._in_flight: list[Receiver] = []
+        self._number = 0
+        self._attempts = 0
+        self._in_doubt = False
+
+    def submit(self, transition: bytes, receiver: Receiver) -> None:
+        """Queue a transition. Call it on the link's loop, where `receiver` will be called too."""
+        self._queue.append((transition, receiver))
+        if self._pump is None:
+            self._pump = asyncio.create_task(self._send_all())
+
+    def write(self, transition: bytes) -> asyncio.Future[Any]:
+        """Queue a transition now, and return its future result."""
+        future = asyncio.get_running_loop().create_future()
+        self.submit(transition, partial(settle, future))
+        return future
+
+    def covers(self, lapses: int) -> bool:
+        """Whether an instance that was owned at that count of lapses is surely still owned."""
+        return lapses == self.lapses and time.monotonic() < self.lease_until
+
+    async def close(self) -> None:
+        if self._pump is not None:
+            self._in_doubt = True
+            self._pump.cancel()
+            await asyncio.wait([self._pump])
+        unanswered = [*self._in_flight, *(receiver for _, receiver in self._queue)]
+        self._in_flight = []
+        self._queue.clear()
+        for receiver in unanswered:
+            receiver(UnavailableError("the connection to Redis was closed before it answered"))
+
+    async def remove_receipt(self) -> None:
+        # The receipt stays while an abandoned copy of some batch could still reach Redis.
+        if self._number and not self._in_doubt:
+            await self._link.send(self.tag, [("DEL", f"{self.tag}:receipt:{self._sender.id}")])
+
+    async def _send_all(self) -> None:
+        try:
+            while self._queue:
+                transitions, receivers = self._take_batch()
+                self._in_flight = receivers
+                self._number += 1
+                self._attempts = 0
+                began = time.monotonic()
+                try:
+                    results = await self._link.persist(partial(self._send, transitions))
+                except WorkerError as error:
+                    self._in_doubt = True
+                    results = [error] * len(receivers)
+                self._in_flight = []
+                if self.on_batch:
+                    self.on_batch(len(receivers), time.monotonic() - began)
+                for receiver, result in zip(receivers, results, strict=True):
+                    if type(result) is list and result[0] == b"error":
+                        result = StoreError(f"Redis could not run a transition: {result[1].decode()}")
+                    receiver(result)
+                await asyncio.sleep(0)  # lets those just answered add to the next batch
+        finally:
+            self._pump = None
+
+    def _take_batch(self) -> tuple[list[bytes], list[Receiver]]:
+        transitions: list[bytes] = []
+        receivers, size = [], 0
+        while self._queue and len(transitions) < _MAX_TRANSITIONS and size < _MAX_BYTES:
+            transition, receiver = self._queue.popleft()
+            transitions.append(transition)
+            receivers.append(receiver)
+            size += len(transition)
+        return transitions, receivers
+
+    async def _send(self, transitions: list[bytes]) -> list[Any]:
+        self._attempts += 1
+        self._in_doubt |= self._attempts > 1
+        sent = time.monotonic()
+        replies = await self._evaluate(transitions, full=False)
+        self.full = isinstance(replies[0], driver.OutOfMemoryError)
+        if self.full:
+            replies = await self._evaluate(transitions, full=True)
+        reply, *durability = checked(replies)
+        if durability:
+            self._check_durability(durability[0])
+        lapsed, due_in, results = unpack_raw(reply)
+        # The answers to a repeated batch may be old, so they prove nothing about ownership now.
+        if lapsed or self._attempts > 1 or time.monotonic() >= self.lease_until:
+            self.lapses += 1
+        self.lease_until = sent + self._sender.lease
+        if due_in >= 0 and self.on_due:
+            self.on_due(due_in / 1000)
+        return list(results)
+
+    async def _evaluate(self, transitions: list[bytes], *, full: bool) -> list[Any]:
+        script, sender = batch_script(full=full), self._sender
+        receipt_ms = _RECEIPT_MS if sender.lease else _CLIENT_RECEIPT_MS
+        arguments: Command = (
+            1,
+            self.tag,
+            sender.id,
+            self._number,
+            round(sender.lease * 1000),
+            receipt_ms,
+            *transitions,
+        )
+        replies = await self._link.send(self.tag, [("EVALSHA", script.sha, *arguments), *self._wait()])
+        if isinstance(replies[0], driver.NoScriptError):
+            replies = await self._link.send(self.tag, [("EVAL", script.source, *arguments), *self._wait()])
+        return replies
+
+    def _wait(self) -> list[Command]:
+        timeout_ms = round(self._link.topology.socket_timeout * 400)
+        if self._sender.wait_fsync:
+            return [("WAITAOF", 1, self._sender.wait_replicas, timeout_ms)]
+        return [("WAIT", self._sender.wait_replicas, timeout_ms)] if self._sender.wait_replicas else []
+
+    def _check_durability(self, reply: Any) -> None:
+        synced, replicas = reply if self._sender.wait_fsync else (1, reply)
+        if not synced:
+            raise driver.TimeoutError("wait_fsync is on, and Redis has not synced the write")
+        if replicas < self._sender.wait_replicas:
+            raise driver.TimeoutError(
+                f"wait_replicas is {self._sender.wait_replicas}, and {replicas} have the write"
+            )
+
+
+def settle(future: asyncio.Future[Any], result: Any) -> None:
+    if future.done():
+        return
+    if isinstance(result, BaseException):
+        future.set_exception(result)
+    else:
+        future.set_result(result)
