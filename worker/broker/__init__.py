@@ -1,0 +1,1 @@
+"""RabbitMQ, and the only code that talks to it."""

@@ -1,0 +1,94 @@
+"""Between `Message` and pika's properties."""
+
+import struct
+from typing import Any
+
+import pika
+from pika import data
+from pika.exceptions import AMQPError
+
+from worker.model.errors import UsageError
+from worker.model.message import Message
+
+# Properties travel in one frame of 128 KiB, and a larger one closes the whole connection.
+MAX_HEADER_BYTES = 120_000
+
+_TEXTS = (
+    "content_type",
+    "content_encoding",
+    "correlation_id",
+    "reply_to",
+    "expiration",
+    "message_id",
+    "type",
+    "user_id",
+    "app_id",
+    "cluster_id",
+)
+_ENCODING_FAULTS = (AMQPError, ValueError, TypeError, AssertionError, struct.error)
+
+
+def to_message(method: Any, properties: Any, body: bytes) -> Message:
+    headers = properties.headers
+    message = Message(
+        body,
+        None,
+        {_text(name): value for name, value in headers.items()} if headers else {},
+        delivery_mode=properties.delivery_mode,
+        priority=properties.priority,
+        timestamp=properties.timestamp,
+        exchange=_text(method.exchange),
+        routing_key=_text(method.routing_key),
+        redelivered=method.redelivered,
+    )
+    for name in _TEXTS:
+        value = getattr(properties, name)
+        if value is not None:
+            setattr(message, name, _text(value))
+    return message
+
+
+def to_properties(message: Message) -> Any:
+    texts: dict[str, Any] = {
+        name: wire(value) for name in _TEXTS if (value := getattr(message, name)) is not None
+    }
+    headers: dict[Any, Any] = {wire(name): value for name, value in message.headers.items()}
+    return pika.BasicProperties(
+        headers=headers or None,
+        delivery_mode=message.delivery_mode,
+        priority=message.priority,
+        timestamp=message.timestamp,
+        **texts,
+    )
+
+
+def check_sendable(message: Message) -> None:
+    """Raise `UsageError` for a message that would sit in an outbox forever."""
+    try:
+        for name in (message.exchange, message.routing_key):
+            data.encode_short_string([], wire(name))
+        size = sum(map(len, to_properties(message).encode()))
+    except (*_ENCODING_FAULTS, AttributeError) as error:
+        raise UsageError(
+            f"the message cannot be sent over AMQP ({type(error).__name__}): names and ids are text "
+            "of at most "
+            "255 bytes, and header values are text, bytes, numbers, datetimes, lists or dicts"
+        ) from None
+    if size > MAX_HEADER_BYTES:
+        raise UsageError(f"the headers take {size:,} bytes, past {MAX_HEADER_BYTES:,}: move data to the body")
+
+
+def header_size(name: str, value: Any) -> int | None:
+    """Return the bytes that a header takes, or None if it can be received but not sent, like NaN."""
+    try:
+        return data.encode_table([], {wire(name): value})
+    except _ENCODING_FAULTS:
+        return None
+
+
+def wire(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def _text(value: str | bytes) -> str:
+    return value if isinstance(value, str) else value.decode("utf-8", "surrogateescape")
