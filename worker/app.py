@@ -1,0 +1,81 @@
+"""`App`: a set of processes, and the way to a worker or a client for them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, Unpack, overload
+
+from worker.client import Client
+from worker.model.errors import DefinitionError
+from worker.model.settings import Settings, load_settings
+from worker.process.definition import Catalog, Declaration, ProcessOptions
+from worker.runtime.engine import Hooks
+from worker.runtime.worker import Worker
+
+F = TypeVar("F", bound=Callable[[Any, Any], Any])
+H = TypeVar("H", bound=Callable[[], Any])
+
+
+class App:
+    def __init__(self) -> None:
+        self._declarations: dict[tuple[str, int], Declaration] = {}
+        self._hooks = Hooks()
+        self._default_client: Client | None = None
+
+    @overload
+    def process(self, function: F, /) -> F: ...
+    @overload
+    def process(self, /, **options: Unpack[ProcessOptions]) -> Callable[[F], F]: ...
+    def process(self, function: F | None = None, /, **options: Unpack[ProcessOptions]) -> Any:
+        """Register `def name(ctx, body)` or its `async def` form as a process. The function is unchanged.
+
+        By default it consumes the queue of its own name, takes the `message_id` as the duplicate key,
+        and confirms each message after the first checkpoint.
+        """
+        if function is not None and not callable(function):
+            raise DefinitionError(
+                '@app.process takes its options by name, as in @app.process(queue="orders")'
+            )
+
+        def register(function: F) -> F:
+            declaration = Declaration(function, options)
+            identity = declaration.name, declaration.version
+            if identity in self._declarations:
+                raise DefinitionError(
+                    f"process {declaration.name} is registered twice: give one another name or version"
+                )
+            self._declarations[identity] = declaration
+            self._default_client = None
+            return function
+
+        return register if function is None else register(function)
+
+    def on_startup(self, hook: H) -> H:
+        """Run a function before the worker takes any message. An async one runs on the async steps' loop."""
+        self._hooks.startup.append(hook)
+        return hook
+
+    def on_shutdown(self, hook: H) -> H:
+        """Run a function after the worker's last step. The last one registered runs first."""
+        self._hooks.shutdown.append(hook)
+        return hook
+
+    def worker(self, config: str | Path | Settings | None = None, **settings: Any) -> Worker:
+        """Return a worker to run inside this program. It takes settings as `Client` does."""
+        if not self._declarations:
+            raise DefinitionError("the app has no processes: register one with @app.process")
+        loaded = config if isinstance(config, Settings) else load_settings(config, **settings)
+        return Worker(loaded, self._catalog(loaded), self._hooks)
+
+    def client(self, config: str | Path | Settings | None = None, **settings: Any) -> Client:
+        """Return a `Client` that knows this app's processes. With no arguments, it is always the same one."""
+        is_default = config is None and not settings
+        if is_default and self._default_client is not None:
+            return self._default_client
+        client = Client(config, **settings)
+        client._catalog = self._catalog(client.settings)
+        if is_default:
+            self._default_client = client
+        return client
+
+    def _catalog(self, settings: Settings) -> Catalog:
+        return Catalog(self._declarations.values(), settings)

@@ -1,0 +1,88 @@
+"""What a client reads from Redis."""
+
+import asyncio
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from worker.client.handle import missing
+from worker.client.session import Servers
+from worker.model.errors import UsageError
+from worker.model.key_rules import search_text
+from worker.model.views import STATUSES, InstanceDetails, InstanceSummary, SerialKeyView, Status
+from worker.model.wording import excerpt, suggest
+from worker.process.waits import checked_key
+from worker.store import listing
+from worker.store.addresses import Address
+from worker.store.details import details
+
+
+async def get(servers: Servers, address: Address) -> InstanceDetails:
+    found = await details(servers.store, address)
+    if found is None:
+        raise missing(address)
+    if found.status != "enqueued":
+        return found
+    workers = (await servers.store.workers()).values()
+    if any(found.version in worker["processes"].get(found.process, ()) for worker in workers):
+        wanted = "a worker to take it"
+    else:
+        wanted = f"a worker with version {found.version} of {found.process}; none is alive"
+    return dataclasses.replace(found, waiting_for=[wanted, *found.waiting_for])
+
+
+async def find(
+    servers: Servers,
+    where: Mapping[str, object],
+    process: str | None,
+    status: str | Sequence[str] | None,
+    limit: int,
+    after: str | None,
+) -> list[InstanceSummary]:
+    statuses = _statuses(status)
+    policies = await servers.policies(process)
+    known = {search_text(name): name for policy in policies for name in policy.search}
+    for name in where:
+        if search_text(name) not in known:
+            hint = (
+                suggest(name, known.values()) or f": declare it with search={{{name!r}: ...}} on the process"
+            )
+            raise UsageError(f"there is no search attribute {excerpt(name)!r}{hint}")
+    terms = [
+        listing.search_term(name, search_text(checked_key(value, name))) for name, value in where.items()
+    ]
+    partitions = [partition for policy in policies for partition in policy.all_partitions]
+    below = Address.parse(after).local if after else None
+    return await listing.find(servers.store, partitions, statuses, terms, limit, below)
+
+
+def _statuses(status: str | Sequence[str] | None) -> list[Status]:
+    wanted = [name.lower() for name in ([status] if isinstance(status, str) else status or STATUSES)]
+    for name in wanted:
+        if name not in STATUSES:
+            hint = suggest(name, STATUSES) or f": use one of {', '.join(STATUSES)}"
+            raise UsageError(f"there is no status {excerpt(name)!r}{hint}")
+    return [name for name in STATUSES if name in wanted]
+
+
+async def stats(servers: Servers) -> dict[str, Any]:
+    processes = {}
+    for policy in await servers.policies():
+        total: Counter[str] = Counter()
+        for counts in await asyncio.gather(
+            *[listing.counts(servers.store, each) for each in policy.all_partitions]
+        ):
+            total.update(counts)
+        processes[policy.name] = dict(total)
+    workers = [{"id": worker, **said} for worker, said in (await servers.store.workers()).items()]
+    return {"processes": processes, "workers": workers}
+
+
+async def serial_keys(servers: Servers, process: str | None, limit: int) -> list[SerialKeyView]:
+    views: list[SerialKeyView] = []
+    for policy in await servers.policies(process):
+        for partition in policy.all_partitions:
+            if len(views) < limit:
+                views += await listing.serial_keys(servers.store, partition, limit - len(views))
+    return sorted(views, key=lambda view: (view.process, view.key or ""))

@@ -1,0 +1,119 @@
+"""Verified start, and callbacks from a client."""
+
+import asyncio
+import uuid
+from contextlib import suppress
+
+from worker.broker.dead_letters import CALLBACK
+from worker.client.session import Servers
+from worker.codec import read_any
+from worker.model.errors import StartUnknownError, UnavailableError, UnusableMessageError, UsageError
+from worker.model.message import Message
+from worker.process.callbacks import store_callback
+from worker.process.definition import Process, message_with
+from worker.process.policy import MESSAGE_ID, Policy, check_name, refusal
+from worker.process.waits import checked_key
+from worker.store import transitions
+from worker.store.addresses import Address
+from worker.store.presence import nudge
+from worker.store.records import NewInstance
+
+
+class Start:
+    """One call of `Client.start`. It repeats one transition, with one instance id, until it is answered."""
+
+    def __init__(
+        self, process: Process | str, payload: object, duplicate_key: object, headers: dict[str, object]
+    ) -> None:
+        self._process = process
+        self._message = (
+            process.message_for(payload) if isinstance(process, Process) else message_with(payload)
+        )
+        self._message.headers = headers
+        self._message.message_id = str(uuid.uuid4())
+        self._given_key = duplicate_key
+        self._key = None if duplicate_key is None else checked_key(duplicate_key, "duplicate_key")
+        self._in_doubt = False
+
+    async def run(self, servers: Servers, timeout: float) -> tuple[Address, bool]:
+        """Return the instance's address, and whether this call created it."""
+        new, cause = None, "Redis did not answer"
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while True:
+                    try:
+                        new = new or self._plan(await self._policy(servers))
+                        if started := await self._store(servers, new):
+                            break
+                        cause = "Redis is out of memory"
+                    except UnavailableError as error:
+                        cause = str(error)
+                    await asyncio.sleep(0.1)
+            if started[1]:
+                await nudge(servers.store, new.address.partition)
+            return started
+        if not self._in_doubt:
+            raise UnavailableError(f"nothing was started: {cause}")
+        again = "the same payload" if self._given_key is None else f"duplicate_key={self._given_key!r}"
+        raise StartUnknownError(
+            f"the instance may or may not have been started ({cause}). Calling start again with {again} is "
+            "safe: there will be exactly one instance",
+            self._given_key,
+        )
+
+    async def _policy(self, servers: Servers) -> Policy:
+        if isinstance(self._process, str):
+            read_any(self._message)
+            return (await servers.policies(self._process))[0]
+        policy = self._process.policy
+        if policy.name not in servers.registered:
+            await servers.store.register(policy.name, policy.partitions, policy.describe(), replace=False)
+            servers.registered.add(policy.name)
+        return policy
+
+    def _plan(self, policy: Policy) -> NewInstance:
+        try:
+            key = self._key or policy.key_of(self._message)
+            if self._key is None and (
+                key is None or policy.duplicate_key in (MESSAGE_ID, "property:message_id")
+            ):
+                key = self._given_key = self._message.message_id
+            return policy.plan(self._message, key)
+        except UnusableMessageError as error:
+            raise refusal(policy.name, error) from None
+
+    async def _store(self, servers: Servers, new: NewInstance) -> tuple[Address, bool] | None:
+        was_in_doubt, self._in_doubt = self._in_doubt, True
+        result = await servers.store.writer(new.address.partition).write(transitions.start(new, "enqueue"))
+        if result[0] == b"full":
+            self._in_doubt = was_in_doubt
+            return None
+        if result[0] == b"duplicate":
+            return Address(new.address.partition, result[1].decode()), False
+        return new.address, True
+
+
+async def send_callback(
+    servers: Servers, target: str, name: str, message: Message, correlation_id: object
+) -> bool:
+    check_name(name, "the callback name")
+    address = Address.match(target)
+    if address is None and correlation_id is None:
+        raise UsageError("a callback needs an instance id, or a process's name and a correlation id")
+    (policy,) = await servers.policies(address.partition.process if address else target)
+    correlation = target if correlation_id is None else checked_key(correlation_id, "correlation_id")
+    # It came from no queue, so a replay from the dead queue must be told where it was going.
+    message.headers[CALLBACK] = [name, correlation]
+    return await deliver_callback(servers, policy, name, correlation, message)
+
+
+async def deliver_callback(
+    servers: Servers, policy: Policy, name: str, correlation: str, message: Message
+) -> bool:
+    partition, answer = await store_callback(
+        servers.store, policy, name, correlation, message, policy.intake_queue
+    )
+    if answer == "full":
+        raise UnavailableError("the callback was not stored: Redis is out of memory")
+    await nudge(servers.store, partition)
+    return answer == "stored"

@@ -1,0 +1,312 @@
+"""`ctx`: two thin faces, for `def` and `async def`, on one implementation."""
+
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from functools import partial
+from typing import Any, Generic, NoReturn, ParamSpec, TypeVar, Unpack, overload
+
+from worker.codec import pack_message
+from worker.model.durations import Duration
+from worker.model.message import Message
+from worker.process import sends, waits
+from worker.process.instance import Call, Instance
+from worker.process.sends import Properties
+from worker.process.step_options import define
+from worker.process.steps import StepRun, run_through
+from worker.process.waits import Received
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Pending = Coroutine[Any, Any, R]
+
+
+class AsyncChild(Generic[R]):
+    """A child instance, as its parent sees it."""
+
+    def __init__(self, parent: Instance, child_id: str, result_type: Any) -> None:
+        self.id = child_id
+        self._parent = parent
+        self._result_type = result_type
+
+    def result(self) -> Pending[R]:
+        """Wait for the child's result. Raises `InstanceFailedError` if it failed or was cancelled."""
+        call = sends.begin_result(self._parent, self.id)
+        return sends.child_result(self._parent, call, self.id, self._result_type)
+
+
+class Child(Generic[R]):
+    """A child instance, as its parent sees it."""
+
+    def __init__(self, child: AsyncChild[R]) -> None:
+        self.id = child.id
+        self._child = child
+
+    def result(self) -> R:
+        """Wait for the child's result. Raises `InstanceFailedError` if it failed or was cancelled."""
+        return run_through(self._child.result())
+
+
+class _Facts:
+    __slots__ = ("_instance",)
+
+    def __init__(self, instance: Instance) -> None:
+        self._instance = instance
+
+    @property
+    def message(self) -> Message:
+        """The message that started the instance."""
+        return self._instance.message
+
+    @property
+    def instance_id(self) -> str:
+        return self._instance.id
+
+    @property
+    def recovered(self) -> bool:
+        """Whether the instance has ever been taken over from a worker that died."""
+        return self._instance.recovered
+
+
+class AsyncContext(_Facts):
+    """The `ctx` of an `async def` process: `Context`'s methods, awaited.
+
+    A call's identity is fixed when it is made, so calls may be awaited together.
+    """
+
+    __slots__ = ()
+
+    @overload
+    def step(
+        self, function: Callable[P, Awaitable[R]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Pending[R]: ...
+    @overload
+    def step(self, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Pending[R]: ...
+    def step(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pending[Any]:
+        return StepRun(self._instance, define(function), partial(function, *args, **kwargs)).outcome()
+
+    def checkpoint(self, duplicate_key: object = None) -> Pending[None]:
+        return self._checkpoint(self._instance.next_call(":checkpoint"), _key(duplicate_key))
+
+    async def confirm(self) -> None:
+        instance = self._instance
+        instance.refuse_inside_step()
+        if (
+            instance.origin is not None
+            and instance.halt is None
+            and instance.process.policy.confirm == "manual"
+        ):
+            await instance.lane.on_engine(instance.origin.confirm())
+
+    def sleep(self, duration: Duration) -> Pending[None]:
+        length = waits.duration(duration, "ctx.sleep")
+        return waits.sleep(self._instance, self._instance.next_call(":sleep"), length)
+
+    def receive(
+        self, name: str, correlation_id: object = None, timeout: Duration | None = None
+    ) -> Pending[Any]:
+        return _data_of(self.receive_any([name], correlation_id, timeout))
+
+    def receive_any(
+        self, names: Sequence[str], correlation_id: object = None, timeout: Duration | None = None
+    ) -> Pending[Received]:
+        call = waits.begin_receive(self._instance, names)
+        return waits.receive(self._instance, call, names, correlation_id, timeout)
+
+    def publish(
+        self, routing_key: str, body: object, exchange: str = "", **properties: Unpack[Properties]
+    ) -> Pending[None]:
+        message = partial(sends.outgoing_message, routing_key, body, exchange, properties)
+        return sends.publish(self._instance, self._instance.next_call(":publish"), message)
+
+    def reply(self, body: object, **properties: Unpack[Properties]) -> Pending[None]:
+        return sends.reply(self._instance, self._instance.next_call(":reply"), body, properties)
+
+    def request(
+        self,
+        routing_key: str,
+        body: object,
+        exchange: str = "",
+        timeout: Duration | None = None,
+        **properties: Unpack[Properties],
+    ) -> Pending[Any]:
+        message = partial(sends.outgoing_message, routing_key, body, exchange, properties)
+        return sends.request(self._instance, self._instance.next_call(":request"), message, timeout)
+
+    @overload
+    def spawn(
+        self, process: Callable[[Any, Any], Awaitable[R]], payload: object
+    ) -> Pending[AsyncChild[R]]: ...
+    @overload
+    def spawn(self, process: Callable[[Any, Any], R], payload: object) -> Pending[AsyncChild[R]]: ...
+    @overload
+    def spawn(self, process: str, payload: object) -> Pending[AsyncChild[Any]]: ...
+    def spawn(self, process: str | Callable[..., Any], payload: object) -> Pending[AsyncChild[Any]]:
+        instance = self._instance
+        found = instance.host.catalog.find(process)
+        call = instance.next_call(f":spawn:{found.name}")
+
+        async def start() -> AsyncChild[Any]:
+            return AsyncChild(instance, await sends.spawn(instance, call, found, payload), found.result_type)
+
+        return start()
+
+    @overload
+    def transaction(
+        self, engine: Any, function: Callable[..., Awaitable[R]], /, *args: Any, duplicate_key: object = None
+    ) -> Pending[R]: ...
+    @overload
+    def transaction(
+        self, engine: Any, function: Callable[..., R], /, *args: Any, duplicate_key: object = None
+    ) -> Pending[R]: ...
+    def transaction(
+        self, engine: Any, function: Callable[..., Any], /, *args: Any, duplicate_key: object = None
+    ) -> Pending[Any]:
+        from worker.process.transactions import TransactionRun  # SQLAlchemy is an extra
+
+        return TransactionRun(self._instance, engine, function, args, _key(duplicate_key)).outcome()
+
+    async def restart(self, payload: object) -> NoReturn:
+        instance = self._instance
+        call = instance.next_call(":restart")
+        instance.recorded(call)
+        if instance.cancel_seen:
+            instance.raise_cancelled()
+        message = instance.process.message_for(payload, like=instance.message)
+        await instance.store(call)
+        instance.next_payload = pack_message(message)
+        instance.unwind("restarted")
+
+    async def _checkpoint(self, call: Call, key: str | None) -> None:
+        instance = self._instance
+        instance.recorded(call)
+        instance.begin_work()
+        try:
+            first = instance.token is None
+            await instance.store(call, key)
+            if not first:
+                await instance.commit(advanced=False)
+        finally:
+            instance.end_work()
+
+
+class Context(_Facts):
+    """The `ctx` of a `def` process. On a resume the function is called again, and recorded calls
+    return at once, so the code between them must take the same path each time."""
+
+    __slots__ = ("_calls",)
+
+    def __init__(self, instance: Instance) -> None:
+        super().__init__(instance)
+        self._calls = AsyncContext(instance)
+
+    @overload
+    def step(self, function: Callable[P, Awaitable[R]], /, *args: P.args, **kwargs: P.kwargs) -> R: ...
+    @overload
+    def step(self, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R: ...
+    def step(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """Run a function, checkpoint its outcome and return it. Once checkpointed it never runs again.
+
+        Raises `StepError` when it has used up its attempts: three, unless `@step` says otherwise.
+        """
+        return run_through(self._calls.step(function, *args, **kwargs))
+
+    def checkpoint(self, duplicate_key: object = None) -> None:
+        """Store the instance now. Only its first checkpoint can store a duplicate key.
+
+        Raises `DuplicateError` if another instance holds the key. Uncaught, the message is confirmed
+        and counted.
+        """
+        run_through(self._calls.checkpoint(duplicate_key))
+
+    def confirm(self) -> None:
+        """Acknowledge the starting message, under `confirm="manual"`.
+
+        On a resumed instance it does nothing.
+        """
+        run_through(self._calls.confirm())
+
+    def sleep(self, duration: Duration) -> None:
+        """Wait on a durable timer, holding no thread, lease or delivery."""
+        run_through(self._calls.sleep(duration))
+
+    def receive(self, name: str, correlation_id: object = None, timeout: Duration | None = None) -> Any:
+        """Wait for a callback and return its decoded body, or raise `ReceiveTimeoutError`.
+
+        The correlation id defaults to the instance id. A callback that came early is matched too.
+        """
+        return run_through(self._calls.receive(name, correlation_id, timeout))
+
+    def receive_any(
+        self, names: Sequence[str], correlation_id: object = None, timeout: Duration | None = None
+    ) -> Received:
+        """Like `receive`, for whichever of several callbacks comes first. The others stay unclaimed."""
+        return run_through(self._calls.receive_any(names, correlation_id, timeout))
+
+    def publish(
+        self, routing_key: str, body: object, exchange: str = "", **properties: Unpack[Properties]
+    ) -> None:
+        """Store a message with a checkpoint.
+
+        It is sent at least once, in order, always with one `message_id`.
+        """
+        run_through(self._calls.publish(routing_key, body, exchange, **properties))
+
+    def reply(self, body: object, **properties: Unpack[Properties]) -> None:
+        """Publish to the starting message's `reply_to`.
+
+        If nobody is there, that is recorded and is no error.
+        """
+        run_through(self._calls.reply(body, **properties))
+
+    def request(
+        self,
+        routing_key: str,
+        body: object,
+        exchange: str = "",
+        timeout: Duration | None = None,
+        **properties: Unpack[Properties],
+    ) -> Any:
+        """Publish with `reply_to` and `correlation_id`, and wait for the answer's decoded body.
+
+        Raises `ReceiveTimeoutError`.
+        """
+        return run_through(self._calls.request(routing_key, body, exchange, timeout, **properties))
+
+    @overload
+    def spawn(self, process: Callable[[Any, Any], Awaitable[R]], payload: object) -> Child[R]: ...
+    @overload
+    def spawn(self, process: Callable[[Any, Any], R], payload: object) -> Child[R]: ...
+    @overload
+    def spawn(self, process: str, payload: object) -> Child[Any]: ...
+    def spawn(self, process: str | Callable[..., Any], payload: object) -> Child[Any]:
+        """Start a process of this app as a child with its own checkpoints, once however often this
+        resumes."""
+        return Child(run_through(self._calls.spawn(process, payload)))
+
+    @overload
+    def transaction(
+        self, engine: Any, function: Callable[..., Awaitable[R]], /, *args: Any, duplicate_key: object = None
+    ) -> R: ...
+    @overload
+    def transaction(
+        self, engine: Any, function: Callable[..., R], /, *args: Any, duplicate_key: object = None
+    ) -> R: ...
+    def transaction(
+        self, engine: Any, function: Callable[..., Any], /, *args: Any, duplicate_key: object = None
+    ) -> Any:
+        """Run `function(connection, *args)` as a step whose SQL writes commit exactly once.
+
+        As the first checkpoint it can carry the duplicate key, and a duplicate then commits nothing.
+        """
+        return run_through(self._calls.transaction(engine, function, *args, duplicate_key=duplicate_key))
+
+    def restart(self, payload: object) -> NoReturn:
+        """Begin again as the same instance, with this payload, no recorded steps and new idempotency keys."""
+        run_through(self._calls.restart(payload))
+
+
+def _key(duplicate_key: object) -> str | None:
+    return None if duplicate_key is None else waits.checked_key(duplicate_key, "duplicate_key")
+
+
+async def _data_of(receiving: Pending[Received]) -> Any:
+    return (await receiving).data

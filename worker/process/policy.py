@@ -1,0 +1,222 @@
+"""A process's options, once code and settings are combined, and what they make of a message."""
+
+import dataclasses
+import hashlib
+import re
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+from worker.broker.interface import Queue
+from worker.codec import pack, pack_message
+from worker.model.errors import DefinitionError, UnusableMessageError, UsageError
+from worker.model.key_rules import KeyRule, compile_key, compile_number, compile_values
+from worker.model.message import Message
+from worker.model.settings import Binding, Confirm, FirstCheckpoint, OnFailure, QueueType
+from worker.store.addresses import Address, Partition, new_local_id
+from worker.store.listing import search_term
+from worker.store.records import NewInstance
+from worker.store.transitions import Retention
+
+MESSAGE_ID = "(the message_id, where there is one)"
+_FUNCTION = "(a function)"
+_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
+
+
+def check_name(name: object, what: str) -> None:
+    if not isinstance(name, str) or not _NAME.fullmatch(name):
+        raise DefinitionError(
+            f"{what} {name!r} is not allowed: use up to 100 ASCII letters, digits, _ . and -"
+        )
+
+
+@dataclass(frozen=True)
+class Callback:
+    """A queue whose messages are callbacks of this name. `correlation_id` is a key rule."""
+
+    name: str
+    queue: str
+    correlation_id: KeyRule = "property:correlation_id"
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "the callback name")
+        compile_key(self.correlation_id, "correlation_id")
+
+
+@dataclass(frozen=True)
+class Policy:
+    """All that can be known of a process without its function. Durations are in seconds."""
+
+    namespace: str
+    name: str
+    queue: str
+    confirm: Confirm
+    duplicate_detection: bool
+    duplicate_key_ttl: float
+    keep_completed: float
+    keep_failed: float
+    keep_callbacks: float
+    max_backlog: int
+    queue_type: QueueType
+    version: int = 1
+    duplicate_key: KeyRule | None = MESSAGE_ID
+    first_checkpoint: FirstCheckpoint = "on_start"
+    serial: bool | KeyRule = False
+    priority: KeyRule = "property:priority"
+    on_failure: OnFailure = "continue"
+    max_running: int | None = None
+    partitions: int = 1
+    search: Mapping[str, KeyRule] = field(default_factory=dict)
+    callbacks: Sequence[Callback] = ()
+    bindings: Sequence[Binding] = ()
+
+    def check(self) -> None:
+        """Raise `DefinitionError` for options that are wrong, or wrong together."""
+        for name in self.search:
+            check_name(name, "the search attribute")
+        _ = self._read_key, self._read_serial, self._read_priority, self._read_search
+        if self.takes_turns and self.first_checkpoint == "manual":
+            raise DefinitionError(
+                "an instance must be stored to wait for its turn, so serial and max_running need "
+                'first_checkpoint="on_start"'
+            )
+        if self.partitions > 1 and (self.serial is True or self.max_running):
+            raise DefinitionError("serial=True and max_running count in one place, so they need partitions=1")
+
+    @property
+    def takes_turns(self) -> bool:
+        return self.serial is not False or self.max_running is not None
+
+    @property
+    def confirms_late(self) -> bool:
+        return self.confirm in ("on_completion", "manual")
+
+    @cached_property
+    def all_partitions(self) -> list[Partition]:
+        return [Partition(self.name, number) for number in range(self.partitions)]
+
+    @cached_property
+    def intake_queue(self) -> Queue:
+        return Queue(self.queue, self.queue_type, self.takes_turns, tuple(self.bindings))
+
+    @cached_property
+    def replies_queue(self) -> Queue:
+        return Queue(f"{self.namespace}.replies.{self.name}", self.queue_type)
+
+    def resume_queue(self, version: int) -> Queue:
+        # One for each version, so that an instance reaches only workers that can run it.
+        return Queue(f"{self.namespace}.resume.{self.name}.v{version}", self.queue_type)
+
+    def callback_queue(self, callback: Callback) -> Queue:
+        return Queue(callback.queue, self.queue_type)
+
+    def retention(self, status: str) -> Retention:
+        keep = self.keep_failed if status == "failed" else self.keep_completed
+        if self.confirms_late and keep >= 0:
+            keep = max(keep, 10)  # whoever holds its redelivery must see it ended, not gone
+        return Retention(_ms(keep), _ms(self.duplicate_key_ttl), self.on_failure == "hold")
+
+    def key_of(self, message: Message) -> str | None:
+        """Return a decoded message's duplicate key, or raise `UnusableMessageError`."""
+        if not self.duplicate_detection or self._read_key is None:
+            return None
+        if self.duplicate_key == MESSAGE_ID and not (message.message_id or "").strip():
+            return None
+        return self._read_key(message)
+
+    def plan(self, message: Message, key: str | None) -> NewInstance:
+        """Return the instance that a decoded message would start, or raise `UnusableMessageError`."""
+        local = new_local_id()
+        serial = self._read_serial(message) if self._read_serial else None
+        new = NewInstance(
+            address=Address(Partition.of_key(self.name, self.partitions, serial or key or local), local),
+            version=self.version,
+            payload=pack_message(message),
+            digest=f"{zlib.crc32(message.body):x}",
+            key=key,
+            serial=serial,
+            max_running=self.max_running,
+        )
+        if self.takes_turns:
+            new.priority = self._read_priority(message)
+        if self.search:
+            new.search = [
+                search_term(name, value)
+                for name, read in self._read_search.items()
+                for value in read(message)
+            ]
+        return new
+
+    def fingerprint(self, message: Message, key: str | None) -> str:
+        """Return what is the same at each delivery of a message."""
+        identity = (
+            self.namespace,
+            self.name,
+            key,
+            message.message_id,
+            message.correlation_id,
+            message.timestamp,
+        )
+        return hashlib.sha256(pack(identity) + message.body).hexdigest()[:32]
+
+    def describe(self) -> dict[str, Any]:
+        """Return the policy as JSON data, for clients that have no app."""
+        described = {option.name: getattr(self, option.name) for option in dataclasses.fields(self)}
+        return described | {
+            **{name: _describe_rule(described[name]) for name in ("duplicate_key", "serial", "priority")},
+            "search": {name: _describe_rule(rule) for name, rule in self.search.items()},
+            "callbacks": [{"name": callback.name, "queue": callback.queue} for callback in self.callbacks],
+            "bindings": [],
+        }
+
+    @classmethod
+    def from_description(cls, description: dict[str, Any]) -> Self:
+        known = {option.name for option in dataclasses.fields(cls)}
+        options = {name: value for name, value in description.items() if name in known}
+        options["callbacks"] = [Callback(each["name"], each["queue"]) for each in options["callbacks"]]
+        return cls(**options)
+
+    def _checked_rule(self, rule: Any) -> Any:
+        if rule == _FUNCTION or (isinstance(rule, list) and _FUNCTION in rule):
+            raise UsageError(
+                f"process {self.name} reads its keys with a function, which only its app has: "
+                "use app.client(), or --app MODULE:APP on the command line"
+            )
+        return rule
+
+    @cached_property
+    def _read_key(self) -> Callable[[Message], str] | None:
+        if self.duplicate_key is None:
+            return None
+        rule = "property:message_id" if self.duplicate_key == MESSAGE_ID else self.duplicate_key
+        return compile_key(self._checked_rule(rule), "duplicate_key")
+
+    @cached_property
+    def _read_serial(self) -> Callable[[Message], str] | None:
+        if isinstance(self.serial, bool):
+            return (lambda _: "") if self.serial else None
+        return compile_key(self._checked_rule(self.serial), "serial")
+
+    @cached_property
+    def _read_priority(self) -> Callable[[Message], float]:
+        return compile_number(self._checked_rule(self.priority), "priority")
+
+    @cached_property
+    def _read_search(self) -> dict[str, Callable[[Message], list[str]]]:
+        return {name: compile_values(self._checked_rule(rule), name) for name, rule in self.search.items()}
+
+
+def refusal(process: str, error: UnusableMessageError) -> UnusableMessageError:
+    return UnusableMessageError(f"process {process} cannot use this payload: {error}")
+
+
+def _describe_rule(rule: Any) -> Any:
+    if isinstance(rule, tuple | list):
+        return [_describe_rule(part) for part in rule]
+    return _FUNCTION if callable(rule) else rule
+
+
+def _ms(seconds: float) -> int:
+    return -1 if seconds < 0 else round(seconds * 1000)

@@ -1,0 +1,1 @@
+"""The running worker: intake, running instances, the sweeper and the outbox."""

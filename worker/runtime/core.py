@@ -1,0 +1,104 @@
+"""What all parts of a running worker share. It lives on the engine's event loop."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any
+
+from worker.broker.interface import Broker
+from worker.model.settings import Settings
+from worker.process.definition import Catalog
+from worker.process.host import Lane, Observer
+from worker.process.instance import Instance
+from worker.runtime.lanes import Lanes
+from worker.runtime.room import Room, Suspects
+from worker.store.store import Store
+
+log = logging.getLogger("worker")
+
+# Quorum queues hand out no more than this to a consumer.
+_MAX_PREFETCH = 2000
+
+
+class Tasks:
+    """Tasks that nobody awaits. An error in one is logged, never lost."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def start(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._on_done)
+
+    def keep(self, loop: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Run a loop that the worker cannot do without, and run it again if it fails."""
+
+        async def again() -> None:
+            while True:
+                try:
+                    return await loop()
+                except Exception:
+                    log.exception(
+                        "a background loop failed, and starts again", extra={"event": "internal_error"}
+                    )
+                    await asyncio.sleep(1)
+
+        self.start(again())
+
+    async def drain(self) -> None:
+        while self._tasks:
+            await asyncio.wait(self._tasks)
+
+    async def cancel(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=3)
+
+    def _on_done(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("a task failed", exc_info=error, extra={"event": "internal_error"})
+
+
+class Core:
+    def __init__(
+        self,
+        settings: Settings,
+        catalog: Catalog,
+        store: Store,
+        broker: Broker,
+        observers: Sequence[Observer],
+    ) -> None:
+        self.id = store.sender.id
+        self.settings = settings
+        self.catalog = catalog
+        self.store = store
+        self.broker = broker
+        self.observers = tuple(observers)
+        self.lanes = Lanes()
+        self.room = Room(settings.concurrency)
+        self.suspects = Suspects(settings.max_recoveries)
+        self.prefetch = settings.prefetch or min(settings.concurrency, _MAX_PREFETCH)
+        self.running: set[Instance] = set()
+        self.stopping = False
+        self.work = Tasks()
+        """What a graceful stop waits for."""
+        self.sending = Tasks()
+        """Publishing, which a graceful stop waits for only briefly, since RabbitMQ can block it."""
+        self.loops = Tasks()
+
+    @property
+    def has_room(self) -> bool:
+        return self.room.taken < self.room.size
+
+    def current_lane(self) -> Lane:
+        return self.lanes.current()
+
+    def count(self, process: str, event: str) -> None:
+        for observer in self.observers:
+            observer.counted(process, event)

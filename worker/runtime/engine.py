@@ -1,0 +1,208 @@
+"""Starting and stopping a worker's parts, in the order that keeps the guarantees."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from worker.model.errors import SettingsError, WorkerError
+from worker.model.setting_sources import process_key
+from worker.model.wording import suggest
+from worker.process.definition import is_async
+from worker.process.policy import Policy
+from worker.runtime import intake, mail
+from worker.runtime.core import Core, log
+from worker.runtime.ordered_intake import OrderedIntake
+from worker.runtime.peers import Peers
+from worker.runtime.resumes import Resumes
+from worker.runtime.subscription import Subscription
+from worker.runtime.sweeper import Sweeper
+from worker.store import transitions
+from worker.store.addresses import Partition
+from worker.store.server_facts import judge, server_facts
+
+_REGISTRY_ROUND = 5.0
+_LAST_SENDS = 2.0
+
+
+@dataclass
+class Hooks:
+    startup: list[Callable[[], Any]] = field(default_factory=list)
+    shutdown: list[Callable[[], Any]] = field(default_factory=list)
+
+
+class Engine:
+    """With no processes of its own, it sweeps for all those of the namespace."""
+
+    def __init__(self, core: Core, hooks: Hooks) -> None:
+        self.core = core
+        self._hooks = hooks
+        self._hooks_ran = False
+        self._policies = [process.policy for process in core.catalog.latest.values()]
+        self._sweepers: dict[Partition, Sweeper] = {}
+        self._subscriptions: list[Subscription | OrderedIntake] = []
+        self._peers = Peers(core, self._on_nudge)
+
+    def problems(self) -> list[str]:
+        """Return what keeps the worker from taking messages now."""
+        core = self.core
+        checks = {
+            "the worker is stopping": core.stopping,
+            "Redis is unreachable": not core.store.link.reachable,
+            "RabbitMQ is unreachable": core.broker.connected_since is None,
+            **{f"queue {each.queue.name} has no consumer": not each.ready for each in self._subscriptions},
+        }
+        return [problem for problem, found in checks.items() if found]
+
+    async def start(self) -> None:
+        """Raises a one-line `WorkerError` if a server cannot be used. Later outages only pause work."""
+        core = self.core
+        self._warn_of_unused_settings()
+        await self._check_redis()
+        await core.broker.connect()
+        await self._register(replace=True)
+        for hook in self._hooks.startup:
+            await core.lanes.call(hook, is_async(hook))
+        self._hooks_ran = True
+        for policy in self._policies:
+            await core.broker.declare(policy.intake_queue.dead)
+        core.store.link.patience = None
+        await self._peers.start()
+        await self._sweep_for(self._policies or await self._listed_policies())
+        core.loops.keep(self._keep_registry)
+        self._subscriptions = self._make_subscriptions()
+        for subscription in self._subscriptions:
+            await subscription.start()
+
+    async def stop(self, grace: float) -> None:
+        """Let running steps end, and hand their instances over. Past `grace`, they become orphans."""
+        core = self.core
+        core.stopping = True
+        core.room.close()
+        for subscription in self._subscriptions:
+            core.loops.start(subscription.cancel())
+        try:
+            async with asyncio.timeout(grace):
+                await core.work.drain()
+        except TimeoutError:
+            if core.running:
+                log.warning(
+                    "%d instances are still in a step after shutdown_grace, and another worker will "
+                    "run those again",
+                    len(core.running),
+                    extra={"event": "grace_over"},
+                )
+        await self._fence_off()
+        with suppress(TimeoutError, WorkerError):
+            async with asyncio.timeout(_LAST_SENDS):
+                await asyncio.gather(*[subscription.close() for subscription in self._subscriptions])
+                await self._hand_over()
+
+    async def close(self) -> None:
+        """Let go of everything. Without `stop` before it, this is what a crash does."""
+        core = self.core
+        core.stopping = True
+        await self._fence_off()
+        await core.loops.cancel()
+        await core.sending.cancel()
+        await core.broker.close()
+        await core.store.close()
+        for hook in reversed(self._hooks.shutdown if self._hooks_ran else ()):
+            try:
+                async with asyncio.timeout(max(core.settings.shutdown_grace, 1)):
+                    await core.lanes.call(hook, is_async(hook))
+            except Exception:
+                log.exception("a shutdown hook failed", extra={"event": "hook_failed"})
+        await core.lanes.close()
+
+    async def _fence_off(self) -> None:
+        for instance in self.core.running:
+            instance.halt = "lost"
+        await self.core.work.cancel()
+
+    async def _hand_over(self) -> None:
+        core = self.core
+        if not core.store.link.reachable:
+            return
+        # A step that outlived the grace may still be running, and a serial process must not overlap it.
+        ends = [
+            core.store.writer(partition).write(transitions.revoke(core.id))
+            for policy in self._policies
+            if not policy.takes_turns
+            for partition in policy.all_partitions
+        ]
+        await asyncio.gather(
+            self._peers.leave(), *[sweeper.sweep_once() for sweeper in self._sweepers.values()], *ends
+        )
+        while core.sending and core.broker.can_publish:
+            await asyncio.sleep(0.01)
+
+    def _make_subscriptions(self) -> list[Subscription | OrderedIntake]:
+        core = self.core
+        made: list[Subscription | OrderedIntake] = [
+            Resumes(core, each).subscription for each in core.catalog.versions
+        ]
+        for process in core.catalog.latest.values():
+            policy = process.policy
+            made.append(mail.subscribe_to_answers(core, policy))
+            # Instances of an older version may still wait for callbacks that the latest has dropped.
+            versions = [each for each in core.catalog.versions if each.name == process.name]
+            callbacks = {callback.queue: callback for each in versions for callback in each.policy.callbacks}
+            made += [mail.subscribe_to_callbacks(core, policy, callback) for callback in callbacks.values()]
+            made.append(
+                OrderedIntake(core, process) if policy.takes_turns else intake.subscribe(core, process)
+            )
+        return made
+
+    async def _check_redis(self) -> None:
+        store = self.core.store
+        tags = [store.tag(partition) for policy in self._policies for partition in policy.all_partitions]
+        for facts in await server_facts(store, tags):
+            findings = judge(facts, self.core.settings)
+            for finding in findings:
+                if finding.level == "error":
+                    raise SettingsError(str(finding))
+            for finding in findings:
+                log.warning("%s", finding, extra={"event": "redis_risk"})
+
+    def _warn_of_unused_settings(self) -> None:
+        names = {process_key(policy.name): policy.name for policy in self._policies}
+        for name in self.core.settings.process:
+            if names and process_key(name) not in names:
+                hint = suggest(name, names.values())
+                log.warning(
+                    "the settings name a process %s, which this app lacks%s",
+                    name,
+                    hint,
+                    extra={"event": "settings"},
+                )
+
+    async def _register(self, *, replace: bool) -> None:
+        for policy in self._policies:
+            await self.core.store.register(policy.name, policy.partitions, policy.describe(), replace=replace)
+
+    async def _listed_policies(self) -> list[Policy]:
+        return [Policy.from_description(each) for each in (await self.core.store.processes()).values()]
+
+    async def _keep_registry(self) -> None:
+        while True:
+            await asyncio.sleep(_REGISTRY_ROUND)
+            if self._policies:
+                await self._register(replace=False)  # in case Redis has lost its data
+            else:
+                await self._sweep_for(await self._listed_policies())
+
+    async def _sweep_for(self, policies: Sequence[Policy]) -> None:
+        new = {
+            partition: Sweeper(self.core, policy, partition)
+            for policy in policies
+            for partition in policy.all_partitions
+            if partition not in self._sweepers
+        }
+        self._sweepers |= new
+        await asyncio.gather(*[sweeper.start() for sweeper in new.values()])
+
+    def _on_nudge(self, partition: Partition) -> None:
+        if partition in self._sweepers:
+            self._sweepers[partition].wake_in(0)

@@ -1,0 +1,192 @@
+"""Intake for processes whose instances take turns. One worker at a time stores their messages, in order."""
+
+import asyncio
+import time
+from collections import defaultdict, deque
+from contextlib import suppress
+from typing import Any
+
+from worker.broker.interface import Consumer, Delivery
+from worker.model.errors import WorkerError
+from worker.process.definition import Process
+from worker.runtime.admission import Admission
+from worker.runtime.core import Core, log
+from worker.runtime.subscription import Complaints
+from worker.store import transitions
+from worker.store.addresses import Address, Partition
+from worker.store.records import NewInstance
+
+_POLL = 0.2
+_CHUNK, _CHUNK_BYTES = 200, 4 * 2**20
+_WARN_AFTER = 60
+
+Taken = tuple[Delivery, NewInstance]
+
+
+class OrderedIntake:
+    """Consumes only while it holds the intake lease, and only once the queue has no other consumer.
+
+    The second rule covers a frozen worker: until RabbitMQ drops it, it holds the oldest messages.
+    """
+
+    def __init__(self, core: Core, process: Process) -> None:
+        self.queue = process.policy.intake_queue
+        self._core = core
+        self._policy = process.policy
+        self._admission = Admission(core, process)
+        self._writer = core.store.writer(process.policy.all_partitions[0])
+        self._deliveries: deque[Delivery] = deque()
+        self._arrived = asyncio.Event()
+        self._holds_lease = False
+        self._full_backlogs: set[Partition] = set()
+
+    @property
+    def ready(self) -> bool:
+        """A worker that stands by is ready too."""
+        return self._core.broker.connected_since is not None
+
+    async def start(self) -> None:
+        await self._core.broker.declare(self.queue)
+        self._core.loops.keep(self._keep_lease)
+        self._core.work.keep(self._serve)
+
+    async def cancel(self) -> None:
+        self._arrived.set()
+
+    async def close(self) -> None:
+        """It closes its own channel, as the last of its work."""
+
+    async def _keep_lease(self) -> None:
+        while not self._core.stopping:
+            self._holds_lease = await self._writer.write(transitions.hold_intake()) == b"held"
+            await asyncio.sleep(min(self._core.settings.lease / 4, 1))
+
+    async def _serve(self) -> None:
+        complaints = Complaints(f"cannot consume {self.queue.name}")
+        while not self._core.stopping:
+            with suppress(WorkerError), complaints:
+                if self._holds_lease and await self._has_space() and await self._queue_is_free():
+                    await self._consume()
+            await asyncio.sleep(_POLL / 4)
+        await self._writer.write(transitions.release_intake())
+
+    async def _has_space(self) -> bool:
+        limit = self._policy.max_backlog
+        for partition in self._policy.all_partitions:
+            # Going on only well below the bound keeps the consumer from flapping.
+            bound = limit * 0.9 if partition in self._full_backlogs else limit
+            if await self._core.store.backlog(partition) >= bound:
+                await asyncio.sleep(_POLL)
+                return False
+            self._full_backlogs.discard(partition)
+        return True
+
+    async def _queue_is_free(self) -> bool:
+        # Twice, since a closing channel's consumer goes a moment before its messages are back.
+        warn_at, free = time.monotonic() + _WARN_AFTER, 0
+        while free < 2:
+            if not self._holds_lease or self._core.stopping:
+                return False
+            depth = await self._core.broker.depth(self.queue.name)
+            free = 0 if depth and depth.consumers else free + 1
+            if time.monotonic() > warn_at:
+                warn_at += _WARN_AFTER
+                log.warning(
+                    "queue %s has another consumer, and order needs a single one: stop that consumer",
+                    self.queue.name,
+                    extra={"event": "intake_blocked", "process_name": self._policy.name},
+                )
+            if free < 2:
+                await asyncio.sleep(_POLL / 2)
+        return self._holds_lease
+
+    async def _consume(self) -> None:
+        consumer = await self._core.broker.consume(self.queue, self._core.prefetch, self._receive)
+        ended = asyncio.create_task(consumer.ended())
+        try:
+            while self._holds_lease and not ended.done():
+                await self._store_deliveries()
+                if self._core.stopping or self._full_backlogs:
+                    return await self._wind_down(consumer)
+                self._arrived.clear()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_POLL):
+                        await self._arrived.wait()
+        finally:
+            ended.cancel()
+            self._admission.let_go()
+            await consumer.close()
+            self._deliveries.clear()
+
+    async def _wind_down(self, consumer: Consumer) -> None:
+        if not self._core.stopping:
+            log.warning(
+                "process %s has max_backlog instances waiting for their turn, so its intake pauses",
+                self._policy.name,
+                extra={"event": "backlog_full", "process_name": self._policy.name},
+            )
+            # What is already delivered is stored too. Giving it back would count against a delivery limit.
+            await consumer.cancel()
+            while self._deliveries:
+                await self._store_deliveries()
+
+    def _receive(self, delivery: Delivery) -> None:
+        self._deliveries.append(delivery)
+        self._arrived.set()
+
+    async def _store_deliveries(self) -> None:
+        while self._deliveries:
+            chunk = self._next_chunk()
+            await asyncio.gather(*[self._store(partition, taken) for partition, taken in chunk.items()])
+            if self._core.stopping or self._full_backlogs or not self._holds_lease:
+                return
+
+    def _next_chunk(self) -> dict[Partition, list[Taken]]:
+        chunk, count, size = defaultdict(list), 0, 0
+        while self._deliveries and count < _CHUNK and size < _CHUNK_BYTES:
+            delivery = self._deliveries.popleft()
+            if delivery.alive and (decoded := self._admission.decode(delivery)):
+                chunk[decoded[1].address.partition].append((delivery, decoded[1]))
+                count, size = count + 1, size + len(delivery.message.body)
+        return chunk
+
+    async def _store(self, partition: Partition, taken: list[Taken]) -> None:
+        if self._policy.confirm == "before_checkpoint":
+            allowed = await asyncio.gather(*[self._admission.confirm_first(*each) for each in taken])
+            taken = [each for each, go_on in zip(taken, allowed, strict=True) if go_on]
+        writer = self._core.store.writer(partition)
+        while taken:
+            _, results, backlog = await writer.write(transitions.start_in_order([new for _, new in taken]))
+            if backlog >= self._policy.max_backlog:
+                self._full_backlogs.add(partition)
+            for each, result in zip(taken, results, strict=True):
+                self._confirm(*each, result)
+            taken = [each for each, result in zip(taken, results, strict=True) if result[0] == b"full"]
+            if taken and self._core.stopping and self._policy.confirm != "before_checkpoint":
+                return
+            if taken:
+                await asyncio.sleep(_POLL)
+
+    def _confirm(self, delivery: Delivery, new: NewInstance, result: list[Any]) -> None:
+        if result[0] == b"full":
+            return
+        if result[0] == b"duplicate":
+            self._core.work.start(self._drop_duplicate(delivery, new, result))
+            return
+        self._core.count(self._policy.name, "started")
+        if self._policy.confirms_late and result[0] == b"enqueued":
+            self._core.work.start(self._hold(new.address, delivery))
+        else:
+            delivery.confirm()
+
+    async def _drop_duplicate(self, delivery: Delivery, new: NewInstance, result: list[Any]) -> None:
+        original = self._admission.note_duplicate(new.address.partition, result)
+        await self._admission.on_duplicate(delivery.message, original)
+        if self._admission.must_hold(delivery, result):
+            await self._hold(original, delivery)
+        else:
+            delivery.confirm()
+
+    async def _hold(self, address: Address, delivery: Delivery) -> None:
+        if not await self._admission.hold(address, delivery):
+            self._receive(delivery)

@@ -1,0 +1,105 @@
+"""Sending a partition's outboxes: each in order, and each item at least once."""
+
+from worker.broker.dead_letters import dead_copy
+from worker.broker.interface import NoQueueError, Queue, publish_to
+from worker.codec import unpack_message
+from worker.model.errors import UnavailableError, WorkerError
+from worker.model.message import Message
+from worker.process.policy import Policy
+from worker.runtime.core import Core, log
+from worker.store import transitions
+from worker.store.addresses import Address, Partition
+from worker.store.records import SENT, Outgoing, Record, read_outbox_item
+
+MAX_OUTBOXES = 256
+_DIRECT_REPLY_TO = "amq.rabbitmq.reply-to"
+
+
+class Outboxes:
+    def __init__(self, core: Core, policy: Policy, partition: Partition) -> None:
+        self._core = core
+        self._policy = policy
+        self._partition = partition
+        self._sending: set[str] = set()
+
+    @property
+    def room(self) -> int:
+        return MAX_OUTBOXES - len(self._sending)
+
+    def send(self, outbox: str, items: list[bytes]) -> None:
+        if outbox not in self._sending:
+            self._sending.add(outbox)
+            self._core.sending.start(self._drain(outbox, items))
+
+    async def _drain(self, outbox: str, items: list[bytes]) -> None:
+        writer = self._core.store.writer(self._partition)
+        try:
+            while items:
+                _, items = await writer.write(await self._send_items(outbox, items))
+        finally:
+            self._sending.discard(outbox)
+
+    async def _send_items(self, outbox: str, items: list[bytes]) -> bytes:
+        """Send until one fails, and return the transition that says how far it got."""
+        through, problem = b"0", None
+        steps: list[str | bytes] = []
+        for number, item in map(read_outbox_item, items):
+            try:
+                state = await self._send(outbox, number, item)
+            except WorkerError as error:
+                problem = str(error)
+                if not isinstance(error, UnavailableError):
+                    log.warning(
+                        "an outbox message is kept and will be tried again: %s",
+                        error,
+                        extra=self._about(outbox, "unroutable"),
+                    )
+                break
+            through = number
+            if item.kind in ("publish", "reply"):
+                steps += (SENT + item.label, Record.instant(state).packed())
+        return transitions.sent(outbox, through, steps, problem)
+
+    async def _send(self, outbox: str, number: bytes, item: Outgoing) -> str:
+        core = self._core
+        if item.kind == "transition":
+            arrive = transitions.arrive(f"{self._partition}:{outbox}", number, item.payload)
+            await core.store.writer(Partition.parse(item.target)).write(arrive)
+            return "sent"
+        message = unpack_message(item.payload)
+        if item.kind == "unclaimed":
+            reason = f"no instance claimed callback {item.label} within keep_callbacks"
+            await publish_to(
+                core.broker,
+                Queue(item.target, self._policy.queue_type),
+                dead_copy(message, item.target, reason),
+            )
+            core.count(self._policy.name, "dead")
+            log.warning("a message went to %s: %s", item.target, reason, extra={"event": "dead"})
+        elif item.kind == "publish":
+            await core.broker.publish(message)
+        elif not await self._reply(message):
+            log.warning(
+                "a reply is undeliverable, as its requester has gone",
+                extra=self._about(outbox, "undeliverable"),
+            )
+            return "undeliverable"
+        return "sent"
+
+    async def _reply(self, message: Message) -> bool:
+        broker, direct = self._core.broker, message.routing_key.startswith(_DIRECT_REPLY_TO)
+        # For direct reply-to, `mandatory` says nothing, but asking for the name as a queue does.
+        if not message.routing_key or (direct and await broker.depth(message.routing_key) is None):
+            return False
+        try:
+            await broker.publish(message, mandatory=not direct)
+        except NoQueueError:
+            return False
+        return True
+
+    def _about(self, outbox: str, event: str) -> dict[str, str]:
+        return {
+            "event": event,
+            "instance_id": str(Address(self._partition, outbox)),
+            "process_name": self._policy.name,
+        }

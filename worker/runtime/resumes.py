@@ -1,0 +1,98 @@
+"""Resume messages: claiming the instance that one names, and running it from its checkpoint."""
+
+from worker.broker.interface import Delivery
+from worker.codec import unpack_message
+from worker.model.errors import CodecError
+from worker.model.message import Message
+from worker.process.definition import Process
+from worker.process.instance import Instance
+from worker.process.run import Ending
+from worker.runtime import runner
+from worker.runtime.core import Core, log
+from worker.runtime.subscription import Subscription, bury
+from worker.store import transitions
+from worker.store.addresses import Address
+from worker.store.records import Failure, State
+
+
+class Resumes:
+    """Consumes the resume queue of one version of a process."""
+
+    def __init__(self, core: Core, process: Process) -> None:
+        self._core = core
+        self._process = process
+        self._suspects: set[Address] = set()
+        self.subscription = Subscription(
+            core, process.policy.resume_queue(process.policy.version), self._receive
+        )
+
+    def _receive(self, delivery: Delivery) -> None:
+        address = Address.match(delivery.message.body[:200].decode(errors="replace"))
+        if address is None or address.partition not in self._process.policy.all_partitions:
+            reason = f"it is not the id of an instance of process {self._process.name}"
+            bury(self._core, self._process.name, self.subscription.queue, delivery, reason)
+        else:
+            self._core.work.start(self._take(address, delivery))
+
+    async def _take(self, address: Address, delivery: Delivery) -> None:
+        suspects = self._core.suspects
+        if await self._resume(address, delivery, suspects.threshold) or address in self._suspects:
+            return
+        self._suspects.add(address)
+        try:
+            await suspects.enter(delivery)
+            await self._resume(address, delivery, None)
+        finally:
+            self._suspects.discard(address)
+            suspects.leave(delivery)
+
+    async def _resume(self, address: Address, delivery: Delivery, suspect_at: int | None) -> bool:
+        """Returns False if the instance is a suspect, and was not claimed."""
+        core, recording = self._core, None
+        if not await core.room.enter(resumed=True):
+            return True
+        try:
+            writer = core.store.writer(address.partition)
+            lapses = writer.lapses
+            try:
+                result = await writer.write(
+                    transitions.claim(address.local, self._process.policy.version, suspect_at)
+                )
+            finally:
+                delivery.confirm()  # until it is claimed, the instance stays in the sweeper's index
+            if isinstance(result, list):
+                lane = core.lanes.loop_lane if self._process.is_async else core.lanes.thread_lane
+                instance = Instance(core, lane, self._process, address, writer, Message(b""))
+                instance.token, instance.lapses = result[1], lapses
+                if suspect_at is None:
+                    runner.clear_when_it_advances(core, instance, delivery)
+                recording = runner.record(core, instance, await self._run(instance, State(result[2])))
+        finally:
+            core.room.leave()
+        if recording:
+            await recording
+        return bool(result != b"suspect")
+
+    async def _run(self, instance: Instance, state: State) -> Ending:
+        crashes = state.number("crashes")
+        if crashes > self._core.settings.max_recoveries:
+            return runner.too_many_crashes(crashes)
+        try:
+            payload, instance.records = await self._core.store.load(instance.address)
+            if payload is None:
+                raise CodecError("its payload is no longer in Redis")
+            instance.message = unpack_message(payload)
+            argument = self._process.read_body(instance.message)
+        except Exception as error:
+            return Ending.failed(
+                Failure(type(error).__name__, f"the stored instance cannot be read: {error}")
+            )
+        instance.key, instance.seed = state.text("key"), state.text("seed")
+        instance.restarts, instance.recovered = state.number("restarts"), state.number("recoveries") > 0
+        instance.cancel_requested = bool(state.text("cancel"))
+        instance.cancel_seen = instance.cancel_requested and any(
+            record.state == "interrupted" for record in instance.records.values()
+        )
+        if crashes:
+            log.info("resuming after its worker was lost", extra=runner.about(instance, "recovered"))
+        return await runner.execute(self._core, instance, argument)

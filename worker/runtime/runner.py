@@ -1,0 +1,85 @@
+"""Running an owned instance, and recording how the run ended."""
+
+import asyncio
+import logging
+from collections.abc import Coroutine
+from functools import partial
+from typing import Any
+
+from worker.model.errors import StoreError
+from worker.process.instance import Instance
+from worker.process.run import Ending, run
+from worker.process.steps import describe_error
+from worker.runtime.core import Core, log
+from worker.store import transitions
+from worker.store.records import Failure
+
+
+def too_many_crashes(crashes: int) -> Ending:
+    return Ending.failed(
+        Failure(
+            "TooManyRecoveries",
+            f"its worker died {crashes} times in a row before it reached a checkpoint, so it may be the "
+            "cause: fix that and use `worker retry`, or raise max_recoveries",
+        )
+    )
+
+
+async def execute(core: Core, instance: Instance, argument: Any) -> Ending:
+    core.running.add(instance)
+    try:
+        return await core.lanes.run(instance.lane, run(instance, argument))
+    except Exception as error:  # no thread could be started, or an observer failed
+        return Ending("lost") if instance.token is None else Ending.failed(describe_error(error))
+    finally:
+        core.running.discard(instance)
+
+
+def clear_when_it_advances(core: Core, instance: Instance, holder: object) -> None:
+    instance.on_advance = partial(core.lanes.engine.post, core.suspects.leave, holder)
+
+
+def record(core: Core, instance: Instance, ending: Ending) -> Coroutine[Any, Any, bool]:
+    """Submit the run's last transition now. Awaiting the result says whether it was accepted."""
+    return _report(core, instance, ending, instance.writer.write(_last_transition(instance, ending)))
+
+
+def _last_transition(instance: Instance, ending: Ending) -> bytes:
+    assert instance.token is not None
+    owned = instance.address.local, instance.token, instance.take_changes()
+    if ending.kind == "waiting":
+        return transitions.suspend(*owned, instance.waiting_in, not instance.cancel_seen)
+    if ending.kind == "restarted":
+        return transitions.restart(*owned, instance.next_payload)
+    if ending.kind in ("released", "lost"):
+        # Redis refuses it for an instance that is really lost. In any doubt, this keeps it from being
+        # stranded.
+        return transitions.release(*owned)
+    summary = str(ending.failure)[:500].encode(errors="backslashreplace").decode() if ending.failure else ""
+    retention = instance.process.policy.retention(ending.kind)
+    return transitions.finish(*owned, ending.kind, ending.value, retention, summary, ending.failed_steps)
+
+
+async def _report(core: Core, instance: Instance, ending: Ending, written: asyncio.Future[Any]) -> bool:
+    name = instance.process.name
+    try:
+        accepted = await written == b"ok"
+    except StoreError as error:
+        log.error("cannot record the instance: %s", error, extra=about(instance, "store_error"))
+        return False
+    if not accepted:
+        core.count(name, "refused_write")
+        log.warning("the instance is no longer this worker's", extra=about(instance, "lost"))
+        return False
+    if ending.kind in ("completed", "failed", "cancelled"):
+        core.count(name, ending.kind)
+    if ending.failure:
+        extra = about(instance, "failed") | {"traceback": ending.failure.traceback}
+        log.error("failed: %s", ending.failure, extra=extra)
+    elif log.isEnabledFor(logging.DEBUG):
+        log.debug(ending.kind, extra=about(instance, ending.kind))
+    return True
+
+
+def about(instance: Instance, event: str) -> dict[str, str]:
+    return {"event": event, "instance_id": instance.id, "process_name": instance.process.name}

@@ -1,0 +1,36 @@
+"""Running a worker as an OS process's main job."""
+
+import os
+import signal
+import sys
+import threading
+from types import FrameType
+
+from worker.runtime.core import log
+from worker.runtime.worker import Worker
+
+
+def run_until_signal(worker: Worker) -> None:
+    """Run until SIGTERM or SIGINT, then stop gracefully. A second signal ends the OS process at once."""
+    signalled = False
+
+    def stop() -> None:
+        log.info(
+            "stopping once running steps end; a second signal stops at once", extra={"event": "stopping"}
+        )
+        worker.stop()
+
+    def on_signal(number: int, _: FrameType | None) -> None:
+        nonlocal signalled
+        if signalled:
+            sys.stderr.flush()
+            os._exit(128 + number)
+        signalled = True
+        threading.Thread(target=stop, name="worker-stop", daemon=True).start()
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, on_signal)
+    worker.start()
+    # Handlers run only on this thread, and a signal that another thread took does not wake it.
+    while not worker.wait(0.2):
+        pass

@@ -1,0 +1,98 @@
+"""Consuming a queue for as long as the worker runs."""
+
+import asyncio
+from collections.abc import Callable
+
+from worker.broker.dead_letters import dead_copy
+from worker.broker.interface import Consumer, Delivery, Queue, publish_to
+from worker.model.errors import UnavailableError, WorkerError
+from worker.model.retrying import retrying
+from worker.runtime.core import Core, log
+from worker.store import transitions
+from worker.store.addresses import Partition
+
+
+class Subscription:
+    """Consumes again after a lost connection, a closed channel, or RabbitMQ's own cancel."""
+
+    def __init__(self, core: Core, queue: Queue, receive: Callable[[Delivery], None]) -> None:
+        self.queue = queue
+        self._core = core
+        self._receive = receive
+        self._consumer: Consumer | None = None
+
+    @property
+    def ready(self) -> bool:
+        return self._consumer is not None
+
+    async def start(self) -> None:
+        await self._consume()
+        self._core.loops.keep(self._keep)
+
+    async def cancel(self) -> None:
+        if self._consumer:
+            await self._consumer.cancel()
+
+    async def close(self) -> None:
+        if self._consumer:
+            await self._consumer.close()
+
+    async def _consume(self) -> None:
+        self._consumer = await self._core.broker.consume(self.queue, self._core.prefetch, self._receive)
+
+    async def _keep(self) -> None:
+        while not self._core.stopping:
+            if (consumer := self._consumer) is not None:
+                await consumer.ended()
+                self._consumer = None
+                await consumer.close()
+                await asyncio.sleep(0.05)
+            complaints = Complaints(f"cannot consume {self.queue.name}")
+            async for attempt in retrying(WorkerError):
+                with attempt, complaints:
+                    if not self._core.stopping:
+                        await self._consume()
+
+
+class Complaints:
+    """Logs each refusal that passes through it once. An outage is logged where it is noticed."""
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+        self._last = ""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if (
+            isinstance(error, WorkerError)
+            and not isinstance(error, UnavailableError)
+            and str(error) != self._last
+        ):
+            self._last = str(error)
+            log.warning("%s, and will try again: %s", self._what, error, extra={"event": "refused"})
+
+
+def bury(core: Core, process: str, queue: Queue, delivery: Delivery, reason: str) -> None:
+    """Move a message to its dead queue. It is confirmed only once it is safe there."""
+
+    async def move() -> None:
+        copy = dead_copy(delivery.message, queue.dead.name, reason)
+        complaints = Complaints(f"cannot publish to {queue.dead.name}")
+        async for attempt in retrying(WorkerError):
+            with attempt, complaints:
+                if not delivery.alive:
+                    return
+                await publish_to(core.broker, queue.dead, copy)
+        delivery.confirm()
+        log.warning(
+            "a message went to %s: %s",
+            queue.dead.name,
+            reason,
+            extra={"event": "dead", "process_name": process},
+        )
+        core.count(process, "dead")
+        await core.store.writer(Partition(process, 0)).write(transitions.count("dead"))
+
+    core.sending.start(move())

@@ -1,0 +1,99 @@
+"""Threads for `def` processes and steps, and calls from one thread's loop to another's."""
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any
+
+_IDLE_SECONDS = 60
+
+
+class Threads:
+    """A pool that always has a thread to spare, so one that hangs takes nothing from the rest.
+
+    Its threads are daemons. Those of `concurrent.futures` are joined at exit, which a hung step would block.
+    """
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._lock = threading.Lock()
+        self._idle = 0
+        self._closed = False
+
+    def run(self, job: Callable[[], None]) -> None:
+        with self._lock:
+            if self._idle:
+                self._idle -= 1
+                self._jobs.put(job)
+                return
+        threading.Thread(target=self._work, args=([job],), name="worker-step", daemon=True).start()
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            for _ in range(self._idle):
+                self._jobs.put(None)
+            self._idle = 0
+
+    def _work(self, first: list[Callable[[], None]]) -> None:
+        job: Callable[[], None] | None = first.pop()
+        while job is not None:
+            job()
+            del job  # it holds a whole instance
+            job = self._next()
+
+    def _next(self) -> Callable[[], None] | None:
+        with self._lock:
+            if self._closed:
+                return None
+            self._idle += 1
+        while True:
+            with suppress(Empty):
+                return self._jobs.get(timeout=_IDLE_SECONDS)
+            with self._lock:
+                if self._idle:  # otherwise a job is on its way to this thread
+                    self._idle -= 1
+                    return None
+
+
+class Inbox:
+    """Calls for one loop from other threads. However many are waiting, the loop is woken once."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self.loop = loop
+        self._calls: deque[tuple[Callable[..., object], tuple[Any, ...]]] = deque()
+        self._woken = False
+        self._waking_soon = False
+
+    def post(self, function: Callable[..., object], *args: Any) -> None:
+        self._calls.append((function, args))
+        if not self._woken:
+            self._wake()
+
+    def post_from(
+        self, sender: asyncio.AbstractEventLoop, function: Callable[..., object], *args: Any
+    ) -> None:
+        """Like `post`, but wakes the loop only after the sender's turn, so the calls arrive together."""
+        self._calls.append((function, args))
+        if not self._waking_soon:
+            self._waking_soon = True
+            sender.call_soon(self._wake_for_sender)
+
+    def _wake_for_sender(self) -> None:
+        self._waking_soon = False
+        self._wake()
+
+    def _wake(self) -> None:
+        self._woken = True
+        with suppress(RuntimeError):  # the loop has closed, and an abandoned step has ended after all
+            self.loop.call_soon_threadsafe(self._run_calls)
+
+    def _run_calls(self) -> None:
+        self._woken = False
+        calls = self._calls
+        for _ in range(len(calls)):
+            function, args = calls.popleft()
+            function(*args)
