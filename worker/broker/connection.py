@@ -26,6 +26,16 @@ _CONNECT_TIMEOUT = 5
 _LARGEST_BODY = 512 * 2**20
 
 
+def _is_not_ours(record: logging.LogRecord) -> bool:
+    return record.threadName not in ("worker-engine", "worker-client")
+
+
+# pika logs each expected refusal, and each failure with a traceback. This module reports them in one
+# line, so pika is silenced on the threads that run it, and left alone for the rest of the program.
+for _name in [name for name in logging.root.manager.loggerDict if name.startswith("pika.")]:
+    logging.getLogger(_name).addFilter(_is_not_ours)
+
+
 class RefusedError(WorkerError):
     """RabbitMQ closed a channel over what was asked on it."""
 

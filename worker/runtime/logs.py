@@ -52,5 +52,3 @@ def configure_logging(settings: Settings) -> None:
         root.addHandler(handler)
         root.setLevel(max(logging.INFO, logging.getLevelNamesMapping()[settings.log_level.upper()]))
     logging.getLogger("worker").setLevel(settings.log_level.upper())
-    # pika reports each expected failure with a traceback, and the worker reports it in one line.
-    logging.getLogger("pika").setLevel(logging.CRITICAL + 1)
