@@ -8,13 +8,20 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack, overload
 
-from worker.client import inspection, queues, starts
+from worker.client import doctor, inspection, queues, starts
 from worker.client.handle import Handle, missing
 from worker.client.session import Servers, Session
 from worker.model.durations import Duration
 from worker.model.errors import NotFoundError, StatusError, UsageError
 from worker.model.settings import Settings, load_settings
-from worker.model.views import DeadMessage, InstanceDetails, InstanceSummary, QueueView, SerialKeyView
+from worker.model.views import (
+    DeadMessage,
+    Finding,
+    InstanceDetails,
+    InstanceSummary,
+    QueueView,
+    SerialKeyView,
+)
 from worker.process.definition import Catalog, message_with
 from worker.process.sends import Properties, outgoing_message
 from worker.process.waits import duration
@@ -213,6 +220,10 @@ class Client:
     def replay_dead(self, queue: str | None = None, ids: Collection[str] | None = None) -> int:
         """Send dead messages, all or those with these ids, back to where they came from. Returns how many."""
         return self._session.run(partial(queues.replay, queue=queue, ids=ids))
+
+    def doctor(self) -> builtins.list[Finding]:
+        """Check the servers, queues and settings. A server that cannot be used is a finding, not an error."""
+        return self._session.run(doctor.examine)
 
     def prune_transactions(self, engine: Any, older_than: Duration = "1d") -> int:
         """Delete old rows of `ctx.transaction`'s table that no instance can need again. Returns how many."""
