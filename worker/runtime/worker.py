@@ -8,7 +8,9 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any, Self
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 from worker.broker.interface import Broker
 from worker.broker.rabbit import RabbitBroker
@@ -16,9 +18,13 @@ from worker.model.errors import UsageError
 from worker.model.settings import Settings
 from worker.process.definition import Catalog
 from worker.process.host import Observer
+from worker.runtime import monitoring
 from worker.runtime.core import Core, log
 from worker.runtime.engine import Engine, Hooks
 from worker.store.store import Store
+
+if TYPE_CHECKING:
+    from worker.runtime.monitoring.monitor import Monitor
 
 
 class Worker:
@@ -45,6 +51,7 @@ class Worker:
         self._observers = observers
         self._make_broker = make_broker
         self._engine: Engine | None = None
+        self._monitor: Monitor | None = None
         self._started: Future[None] = Future()
         self._stop_with: Future[float | None] = Future()
         self._thread = threading.Thread(target=self._run, name="worker-engine", daemon=True)
@@ -53,6 +60,10 @@ class Worker:
         """Return once it is consuming, or raise a `WorkerError` that names what is wrong."""
         if self._thread.ident is not None:
             raise UsageError("a worker can be started only once: get another from app.worker()")
+        if self.settings.http:  # first, so that a taken port is found before any message is
+            self._monitor = monitoring.serve_for_worker(
+                self.settings.http, self.settings.lease, self.problems
+            )
         self._thread.start()
         try:
             self._started.result()
@@ -64,6 +75,8 @@ class Worker:
         """Let running steps end, hand the instances over and return. `grace` defaults to `shutdown_grace`."""
         self._ask_to_stop(self.settings.shutdown_grace if grace is None else grace)
         self.wait()
+        if self._monitor:
+            self._monitor.close()
 
     def wait(self, timeout: float | None = None) -> bool:
         """Block until the worker has stopped. Returns False if the time ran out first."""
@@ -76,6 +89,11 @@ class Worker:
         if self._engine is None or not self._started.done() or not self._thread.is_alive():
             return ["the worker is not running"]
         return self._engine.problems()
+
+    @property
+    def http_address(self) -> str | None:
+        """Where health checks and metrics are served, with the port that was chosen if `http` gave 0."""
+        return self._monitor.address if self._monitor else None
 
     def __enter__(self) -> Self:
         self.start()
@@ -108,9 +126,12 @@ class Worker:
         settings = self.settings
         store = Store(settings, self.id, lease=settings.lease, patience=30)
         broker = self._make_broker(settings, self.id)
-        self._engine = engine = Engine(
-            Core(settings, self._catalog, store, broker, self._observers), self._hooks
-        )
+        core = Core(settings, self._catalog, store, broker, self._observers)
+        if self._monitor:
+            self._monitor.watch(core)
+        # Last, since one of the app's own hooks may set the tracer provider.
+        startup: list[Callable[[], Any]] = [*self._hooks.startup, partial(monitoring.trace_if_wanted, core)]
+        self._engine = engine = Engine(core, replace(self._hooks, startup=startup))
         stop: asyncio.Future[Any] = asyncio.wrap_future(self._stop_with)
         starting = asyncio.create_task(engine.start())
         try:

@@ -1,0 +1,100 @@
+"""One worker's health and metrics."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+
+from prometheus_client import Metric, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+
+from worker.model.errors import WorkerError
+from worker.model.views import STATUSES
+from worker.runtime.core import Core
+from worker.runtime.monitoring.endpoint import Endpoint
+from worker.runtime.monitoring.metrics import Metrics
+from worker.store import listing
+
+_REDIS_PATIENCE = 2.0
+
+
+class Monitor:
+    def __init__(self, address: str, lease: float, problems: Callable[[], list[str]]) -> None:
+        self._lease = lease
+        self._problems = problems
+        self._last_beat = time.monotonic()
+        self._watched: tuple[Core, Metrics] | None = None
+        self._os_process = ProcessCollector(registry=None)
+        self._endpoint = Endpoint(address, self)
+        self.address = self._endpoint.address
+
+    def watch(self, core: Core) -> None:
+        """On the engine's loop, before it starts."""
+        metrics = Metrics(core.catalog.latest)
+        core.observers += (metrics,)
+        self._watched = core, metrics
+        self._beat()
+
+    def close(self) -> None:
+        self._endpoint.close()
+
+    def faults(self) -> list[str]:
+        if self._watched and self._watched[0].lanes.engine.loop.is_closed():
+            return ["the engine's loop has ended"]
+        # After one lease, other workers take this one's instances, so nothing is lost by restarting it.
+        silence = time.monotonic() - self._last_beat
+        return [f"the engine's loop has been stuck for {silence:.0f} s"] if silence > self._lease else []
+
+    def problems(self) -> list[str]:
+        return self.faults() or self._problems()
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("worker_ready", "1 while /readyz is true.", not self.problems())
+        yield from self._os_process.collect()
+        if self._watched:
+            core, metrics = self._watched
+            yield GaugeMetricFamily("worker_running", "Instances that run here now.", len(core.running))
+            yield GaugeMetricFamily("worker_concurrency", "Instances that may run here.", core.room.size)
+            yield from metrics.collect()
+            yield from _stored(self._read_counts(core))
+
+    def _beat(self) -> None:
+        self._last_beat = time.monotonic()
+        asyncio.get_running_loop().call_later(min(self._lease / 4, 1), self._beat)
+
+    def _read_counts(self, core: Core) -> dict[str, Counter[str]]:
+        """Return nothing rather than hold a scrape up: the other metrics matter most during an outage."""
+        if core.stopping or not core.store.link.reachable or self.faults():
+            return {}
+        reading = asyncio.run_coroutine_threadsafe(_counts(core), core.lanes.engine.loop)
+        try:
+            return reading.result(_REDIS_PATIENCE)
+        except (TimeoutError, WorkerError, CancelledError):
+            reading.cancel()
+            return {}
+
+
+async def _counts(core: Core) -> dict[str, Counter[str]]:
+    totals = {name: Counter[str]() for name in core.catalog.latest}
+    # One at a time, so that a scrape never takes the connections that checkpoints need.
+    for name, process in core.catalog.latest.items():
+        for partition in process.policy.all_partitions:
+            totals[name].update(await listing.counts(core.store, partition))
+    return totals
+
+
+def _stored(totals: dict[str, Counter[str]]) -> Iterator[Metric]:
+    instances = GaugeMetricFamily(
+        "worker_instances", "Instances in Redis, of all workers.", labels=["process", "status"]
+    )
+    stuck = GaugeMetricFamily(
+        "worker_stuck_outboxes",
+        "Outboxes, of all workers, whose next message could not be published.",
+        labels=["process"],
+    )
+    for name, counts in totals.items():
+        stuck.add_metric([name], counts["stuck_outboxes"])
+        for status in STATUSES:
+            instances.add_metric([name, status], counts[status])
+    yield from (instances, stuck)
