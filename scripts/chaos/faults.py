@@ -1,0 +1,185 @@
+"""The faults. Each function causes one, lets it last, and returns when it has been undone."""
+
+import os
+import random
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from scripts.chaos import workload
+from scripts.chaos.fleet import RunError, Seat, wait_until
+from scripts.chaos.logs import Log
+from scripts.chaos.workload import Planned
+from tests.support.proxy import Proxy
+from worker.servers import RabbitServer, RedisServer
+
+LEASE = 2.0
+
+
+@dataclass
+class Scene:
+    """What faults act on."""
+
+    rabbit: RabbitServer
+    redis: RedisServer
+    seats: Sequence[Seat]
+    log: Log
+    send: Callable[[list[Planned]], None]
+    over: threading.Event
+
+
+@dataclass
+class Fault:
+    """One fault of a run. `seat` matters only to those that hit a worker."""
+
+    number: int
+    name: str
+    seat: int
+    dice: random.Random
+
+    @property
+    def target(self) -> str:
+        """Two faults with one target cannot be under way together."""
+        target = KINDS[self.name].target
+        return f"worker {self.seat}" if target == "worker" else target
+
+    def clashes_with(self, other: "Fault") -> bool:
+        return self.target == other.target or "all" in (self.target, other.target)
+
+    def happen(self, scene: Scene) -> None:
+        KINDS[self.name].cause(self, scene, scene.seats[self.seat])
+
+    @contextmanager
+    def logged(self, scene: Scene, seat: Seat | None = None) -> Iterator[None]:
+        if seat:
+            seat.check_alive()
+        pid = seat.pid if seat else 0
+        scene.log.write("fault", self.name, pid)
+        yield
+        scene.log.write("healed", self.name, pid)
+
+    def last(self, scene: Scene, least: float, most: float) -> None:
+        """Let the fault last for between so many leases."""
+        scene.over.wait(self.dice.uniform(least, most) * LEASE)
+
+
+def kill_worker(fault: Fault, scene: Scene, seat: Seat) -> None:
+    with fault.logged(scene, seat):
+        seat.kill()
+        seat.start()
+
+
+def terminate_worker(fault: Fault, scene: Scene, seat: Seat) -> None:
+    with fault.logged(scene, seat):
+        seat.terminate()
+        seat.start()
+
+
+def freeze_worker(fault: Fault, scene: Scene, seat: Seat) -> None:
+    with fault.logged(scene, seat):
+        os.kill(seat.pid, signal.SIGSTOP)
+        fault.last(scene, 1.3, 3)
+        os.kill(seat.pid, signal.SIGCONT)
+
+
+def cut(*links: str) -> Callable[[Fault, Scene, Seat], None]:
+    return _on_links(links, Proxy.refuse, Proxy.accept, 0, 1.5)
+
+
+def stall(*links: str) -> Callable[[Fault, Scene, Seat], None]:
+    return _on_links(links, Proxy.stall, Proxy.flow, 0.75, 3)
+
+
+def _on_links(
+    links: Sequence[str], begin: Callable[[Proxy], None], end: Callable[[Proxy], None], *leases: float
+) -> Callable[[Fault, Scene, Seat], None]:
+    def cause(fault: Fault, scene: Scene, seat: Seat) -> None:
+        with fault.logged(scene, seat):
+            for link in links:
+                begin(getattr(seat, link))
+            fault.last(scene, *leases)
+            for link in links:
+                end(getattr(seat, link))
+
+    return cause
+
+
+def drop_replies(fault: Fault, scene: Scene, seat: Seat) -> None:
+    with fault.logged(scene, seat):
+        trap = seat.to_redis.drop_replies(0.25, fault.dice.random(), b"EVALSHA")
+        wait_until(lambda: trap.fired, 5 * LEASE)
+        fault.last(scene, 0.25, 1)
+        trap.release()
+
+
+def kill_at_first_checkpoint(action: str) -> Callable[[Fault, Scene, Seat], None]:
+    """Kill whichever worker gets a marked message, while a proxy holds its first checkpoint or the reply."""
+
+    def cause(fault: Fault, scene: Scene, _: Seat) -> None:
+        marked = workload.message(f"marked-{fault.number}-", "awaiting", fault.dice)
+        traps = {seat: seat.to_redis.on(marked.key.encode(), action) for seat in scene.seats}
+        scene.send([marked])
+        if not wait_until(lambda: scene.over.is_set() or any(trap.fired for trap in traps.values()), 90):
+            raise RunError(f"no worker tried to store message {marked.key}")
+        seat = max(traps, key=lambda seat: traps[seat].fired)
+        with fault.logged(scene, seat):
+            for other in traps.keys() - {seat}:
+                traps[other].release()
+            seat.kill()
+            seat.to_redis.cut()  # before the release, which would pass on what is held
+            traps[seat].release()
+            seat.start()
+
+    return cause
+
+
+def kill_server(name: str) -> Callable[[Fault, Scene, Seat], None]:
+    def cause(fault: Fault, scene: Scene, _: Seat) -> None:
+        server = getattr(scene, name)
+        with fault.logged(scene):
+            server.kill()
+            if name == "redis":  # RabbitMQ takes longer than this to start
+                fault.last(scene, 0, 1.5)
+            server.start()
+
+    return cause
+
+
+class Kind(NamedTuple):
+    weight: int
+    target: Literal["worker", "redis", "rabbit", "all"]
+    cause: Callable[[Fault, Scene, Seat], None]
+
+
+KINDS = {
+    "kill_worker": Kind(16, "worker", kill_worker),
+    "terminate_worker": Kind(8, "worker", terminate_worker),
+    "freeze_worker": Kind(12, "worker", freeze_worker),
+    "cut_redis": Kind(7, "worker", cut("to_redis")),
+    "cut_rabbit": Kind(7, "worker", cut("to_rabbit")),
+    "cut_both": Kind(6, "worker", cut("to_redis", "to_rabbit")),
+    "stall_redis": Kind(9, "worker", stall("to_redis")),
+    "stall_rabbit": Kind(6, "worker", stall("to_rabbit")),
+    "drop_replies": Kind(10, "worker", drop_replies),
+    "kill_before_checkpoint": Kind(3, "all", kill_at_first_checkpoint("hold")),
+    "kill_after_checkpoint": Kind(3, "all", kill_at_first_checkpoint("hold_reply")),
+    "kill_redis": Kind(8, "redis", kill_server("redis")),
+    "kill_rabbit": Kind(5, "rabbit", kill_server("rabbit")),
+}
+
+
+def plan(seed: int, count: int, seats: int, names: Sequence[str]) -> list[Fault]:
+    """Return the faults of a run. Each of the named kinds is there before any is there twice."""
+    dice = random.Random(f"faults {seed}")
+    chosen = dice.sample(names, min(count, len(names)))
+    chosen += dice.choices(names, [KINDS[name].weight for name in names], k=count - len(chosen))
+    dice.shuffle(chosen)
+    faults, seat = [], 0
+    for number, name in enumerate(chosen):
+        # Never the same seat twice running, so that the next fault need not wait for this one's end.
+        seat = (seat + dice.randrange(1, max(seats, 2))) % seats
+        faults.append(Fault(number, name, seat, random.Random(dice.random())))
+    return faults

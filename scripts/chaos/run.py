@@ -1,0 +1,211 @@
+"""Driving one run: messages in slices, a fault in the middle of each, then waiting for the work to end."""
+
+import logging
+import re
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from scripts.chaos import faults, logs, workload
+from scripts.chaos.faults import Fault, Scene
+from scripts.chaos.fleet import RunError, Seat, wait_until
+from scripts.chaos.producer import Producer
+from scripts.chaos.workload import Planned
+from worker import Client
+from worker.servers import RabbitServer, RedisServer
+
+_MAX_FAULTS_AT_ONCE = 2
+_TOGETHER_SHARE = 0.15
+_UNFINISHED = ("created", "enqueued", "running", "waiting", "paused")
+_FIRST_OR_LAST = re.compile(rf"\n[\d.]+\t([^\t/]+)\t[^\t]+\t({logs.FIRST_STEP}|{logs.LAST_STEP})\t")
+
+
+@dataclass(frozen=True)
+class Options:
+    seed: int
+    messages: int
+    faults: int
+    workers: int
+    only: Sequence[str]
+    confirm: str
+    duplicate_detection: bool
+    queue_type: str
+    patience: float
+    time_limit: float
+
+
+class Progress:
+    """Follows the steps' log, only to pace the run. The verdict is the checker's."""
+
+    def __init__(self, path: Path) -> None:
+        self.begun: set[str] = set()
+        self.ended: set[str] = set()
+        self.moved = time.monotonic()
+        path.touch()
+        self._file = path.open(encoding="utf-8")
+        self._tail = ""
+
+    def look(self) -> None:
+        if text := self._file.read():
+            self.moved = time.monotonic()
+            text = self._tail + text
+            self._tail = text[text.rfind("\n") :]
+            for key, name in _FIRST_OR_LAST.findall(text):
+                (self.begun if name == logs.FIRST_STEP else self.ended).add(key)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class Run:
+    def __init__(self, options: Options, folder: Path, say: Callable[[str], None]) -> None:
+        self._options = options
+        self._folder = folder
+        self._say = say
+        self._began = time.monotonic()
+        self._under_way: dict[Future[None], Fault] = {}
+        self._sent = 0
+        self._starts: set[str] = set()
+        self._replies: set[str] = set()
+
+    def run(self) -> list[str]:
+        """Write the two logs, and return the problems that they cannot show. Nothing is left running."""
+        logging.getLogger("pika").setLevel(logging.CRITICAL + 1)
+        problems = []
+        with ExitStack() as stack:
+            self._set_up(stack)
+            try:
+                self._drive()
+                problems += self._settle()
+                for seat in self._scene.seats:
+                    seat.check_alive()
+                list(self._pool.map(Seat.terminate, self._scene.seats))
+            except RunError as error:
+                problems.append(str(error))
+        return (
+            problems + self._producer.errors + [each for seat in self._scene.seats for each in seat.errors()]
+        )
+
+    def _set_up(self, stack: ExitStack) -> None:
+        options, folder = self._options, self._folder
+        log = stack.enter_context(closing(logs.Log(folder / logs.PRODUCER_LOG)))
+        self._progress = stack.enter_context(closing(Progress(folder / logs.STEPS_LOG)))
+        rabbit, redis = RabbitServer(folder / "rabbitmq"), RedisServer(folder / "redis")
+        for server in (rabbit, redis):
+            stack.enter_context(server)
+            stack.callback(server.kill)  # a clean shutdown only takes time
+        settings = {
+            "confirm": options.confirm,
+            "duplicate_detection": options.duplicate_detection,
+            "queue_type": options.queue_type,
+            "lease": faults.LEASE,
+            "sweep_interval": 0.25,
+            "shutdown_grace": 3,
+            "concurrency": 64,
+            # The keys outlast any run, and the instances do not, so that Redis restarts quickly.
+            "duplicate_key_ttl": "7d",
+            "keep_completed": "10s",
+        }
+        seats = [
+            stack.enter_context(closing(Seat(f"worker-{number}", folder, rabbit, redis, settings)))
+            for number in range(options.workers)
+        ]
+        for seat in seats:
+            seat.launch()
+        for seat in seats:
+            seat.wait_ready()
+        self._producer = stack.enter_context(closing(Producer(rabbit.url, log, options.queue_type)))
+        self._scene = Scene(rabbit, redis, seats, log, self._send, threading.Event())
+        # Last, so that no fault is left to start something after it has been closed.
+        self._pool = stack.enter_context(ThreadPoolExecutor(max(options.workers, _MAX_FAULTS_AT_ONCE)))
+        stack.callback(self._scene.over.set)
+        self._sending = threading.Lock()
+
+    def _drive(self) -> None:
+        options = self._options
+        messages = workload.plan(options.seed, options.messages)
+        planned = faults.plan(options.seed, options.faults, options.workers, options.only)
+        ends = [len(messages) * (number + 1) // (len(planned) + 1) for number in range(len(planned))]
+        released = 0
+        for fault, end in zip(planned, ends, strict=True):
+            share, together = fault.dice.uniform(0.1, 0.6), fault.dice.random() < _TOGETHER_SHARE
+            if not (together and self._under_way and self._has_room_for(fault)):
+                self._wait(lambda fault=fault: self._has_room_for(fault))
+                self._get_work_flowing(messages[released:end], share)
+                released = end
+            self._say(
+                f"{self._clock()} {len(self._progress.ended):>7,} done  {fault.number + 1}: {fault.name}"
+            )
+            self._under_way[self._pool.submit(fault.happen, self._scene)] = fault
+        self._send(messages[released:])
+        self._wait(lambda: not self._under_way)
+
+    def _has_room_for(self, fault: Fault) -> bool:
+        others = self._under_way.values()
+        return len(others) < _MAX_FAULTS_AT_ONCE and not any(map(fault.clashes_with, others))
+
+    def _get_work_flowing(self, messages: list[Planned], share: float) -> None:
+        """Send a slice once the workers have nearly caught up, and return when `share` of it has begun."""
+        begun = self._progress.begun
+        self._wait(lambda: len(self._starts) - len(begun) <= max(len(messages), 100) or self._is_stuck())
+        known, before = len(self._starts), len(begun)
+        self._send(messages)
+        mark = before + share * (len(self._starts) - known)
+        self._wait(lambda: len(begun) >= mark or self._is_stuck())
+
+    def _send(self, messages: list[Planned]) -> None:
+        with self._sending:
+            self._sent += len(messages)
+            self._starts.update(each.key for each in messages if each.kind not in ("answer", "unusable"))
+            self._replies.update(each.key for each in messages if each.kind in ("parent", "unusable"))
+        self._progress.moved = time.monotonic()
+        self._producer.send(messages)
+
+    def _settle(self) -> list[str]:
+        scene, producer = self._scene, self._producer
+        self._say(f"{self._clock()} {len(self._progress.ended):>7,} done  waiting for the rest")
+        with Client(amqp_url=scene.rabbit.url, redis_url=scene.redis.url, namespace="worker") as client:
+
+            def left() -> list[str]:
+                counts = client.stats()["processes"]
+                return [
+                    f"process {name} still has {counts[name][status]} {status}"
+                    for name in counts
+                    for status in _UNFINISHED
+                    if counts[name][status]
+                ] + [
+                    f"queue {each.name} still has {each.messages}"
+                    for each in client.queues()
+                    if each.messages
+                ]
+
+            def is_done() -> bool:
+                logged = len(self._progress.ended) >= len(self._starts) and self._replies <= producer.heard
+                return producer.confirmed == self._sent and logged and not left()
+
+            self._wait(lambda: is_done() or self._is_stuck())
+            unconfirmed = self._sent - producer.confirmed
+            return left() + ([f"RabbitMQ has not taken {unconfirmed} messages"] if unconfirmed else [])
+
+    def _is_stuck(self) -> bool:
+        return time.monotonic() - self._progress.moved > self._options.patience
+
+    def _wait(self, condition: Callable[[], bool]) -> None:
+        def look() -> bool:
+            self._progress.look()
+            if self._under_way:
+                self._progress.moved = time.monotonic()
+            for future in [future for future in self._under_way if future.done()]:
+                del self._under_way[future]
+                future.result()
+            return condition()
+
+        if not wait_until(look, self._began + self._options.time_limit - time.monotonic()):
+            raise RunError(f"the run passed its time limit of {self._options.time_limit:g} s")
+
+    def _clock(self) -> str:
+        return f"{time.monotonic() - self._began:6.1f} s"
