@@ -157,6 +157,14 @@ def purge(local: str, force: bool) -> bytes:
     return pack_raw(("purge", local, force))
 
 
+def skip_timer(local: str) -> bytes:
+    return pack_raw(("skip_timer", local))
+
+
+def skip_lease(worker: str) -> bytes:
+    return pack_raw(("skip_lease", worker))
+
+
 def register(name: str, partitions: int, description: str, replace: bool) -> bytes:
     return pack_raw(("register", name, str(partitions), description, replace))
 
