@@ -1,0 +1,7 @@
+"""Test an app on the real runtime, with no servers to set up. docs/testing.md is the guide."""
+
+from worker.testing.errors import CrashTestError, KitError
+from worker.testing.handle import KitHandle
+from worker.testing.kit import Kit
+
+__all__ = ["CrashTestError", "Kit", "KitError", "KitHandle"]

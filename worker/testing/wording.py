@@ -1,0 +1,52 @@
+"""Calls and transitions in the words of a failure report."""
+
+from typing import Any
+
+from worker.store.records import ANSWER, CONFIRM, PROGRESS, RESULT
+
+_TRANSITIONS = {
+    "start": "the first checkpoint of {}",
+    "start_in_order": "the first checkpoint of {}",
+    "claim": "the claim that resumes {}",
+    "suspend": "the checkpoint that leaves {} waiting",
+    "restart": "the restart of {}",
+    "finish": "the last checkpoint of {}",
+    "sent": "the write that marks the outbox of {} as sent",
+    "callback": "the write that stores a callback for {}",
+    "deliver": "the write that stores an answer for {}",
+}
+_ARRIVALS = {
+    "start": "the first checkpoint of child {}",
+    "deliver": "the write that gives {} a child's result",
+}
+
+
+def call_words(key: str) -> str:
+    """Name a call, without the ids that differ from one run of a scenario to the next."""
+    if key.startswith(RESULT):
+        return "the wait for a child"
+    if key.startswith(ANSWER):
+        return "the wait for an answer"
+    if key.startswith(PROGRESS):
+        return f"the progress of step {key.removeprefix(PROGRESS)}"
+    if key.startswith(":back-off:"):
+        return f"the back-off of step {key.removeprefix(':back-off:').rpartition(':')[0]}"
+    if key.startswith(":"):
+        method, _, count = key[1:].rpartition("#")
+        method, _, argument = method.partition(":")
+        return f"ctx.{method}({argument})#{count}" if argument else f"ctx.{method}#{count}"
+    return f"step {key}"
+
+
+def transition_words(process: str, name: str, arguments: list[Any], inner: str) -> str | None:
+    """Name a transition. None: it changes no instance, so a crash around it shows nothing new."""
+    if name == "checkpoint":
+        keys = [key.decode() for key in arguments[2][::2] if key != CONFIRM.encode()]
+        return f"the checkpoint of {call_words(keys[-1])} in {process}" if keys else None
+    if name == "poll":
+        return f"the checkpoint of {call_words(arguments[4].decode())} in {process}"
+    if name == "arrive":
+        return _ARRIVALS.get(inner, "the write that passes a callback between partitions of {}").format(
+            process
+        )
+    return _TRANSITIONS[name].format(process) if name in _TRANSITIONS else None
