@@ -144,7 +144,11 @@ def test_content_is_text_on_every_page(stack, site, browser):
     stack.embed(app)
     url = site()
     headers = {MARKUP: MARKUP, "raw": b"\xff\x00"}
-    bodies = order(MARKUP, customer=MARKUP, decline=MARKUP), order(2, note=f"{MARKUP}\u202e"), MARKUP.encode()
+    bodies = (
+        order(MARKUP, customer=MARKUP, decline=MARKUP),
+        order(2, note=f"{MARKUP}\u202e", rows=1, notify=MARKUP),
+        MARKUP.encode(),
+    )
     stack.amqp.publish("watched-orders", *bodies, headers=headers, message_id=MARKUP, type=b"\xff")
     holder = started(stack, "waiting", {"account": MARKUP}, "post_entry")
     started(stack, "created", {"account": MARKUP}, "post_entry")
@@ -157,7 +161,13 @@ def test_content_is_text_on_every_page(stack, site, browser):
             ".facts": MARKUP,
             "#properties": MARKUP,
         },
-        f"/instances/{completed}": {"#result": "</script>\\u202e", "#input": "<img class=planted src=x>"},
+        f"/instances/{completed}": {
+            "#outbox tr": f"{MARKUP} pending",
+            "#children": "import_rows",
+            ".label": f"publish {MARKUP}",
+            "#result": "</script>\\u202e",
+            "#input": "<img class=planted src=x>",
+        },
         "/instances": {"td": MARKUP[:39]},
         "/serial-keys": {"tr": f"post_entry {MARKUP} {holder} waiting", "td.number": "1"},
         "/dead": {"pre": MARKUP, "td.wide > div": stack.client.dead_messages()[0].reason},
@@ -181,6 +191,7 @@ def test_the_buttons_work_after_logging_in(stack, site, browser):
     stack.embed(app)
     waiting = started(stack, "waiting", order(1, approval="90d"))
     failed = started(stack, "failed", order(2, decline="no funds"))
+    unsent = started(stack, "completed", order(3, notify="watched-nowhere"))
     url = site(token="open sesame")
     browser.get(f"{url}/instances/{waiting}")
     browser.find_element(By.NAME, "token").send_keys("open sesame")
@@ -199,6 +210,11 @@ def test_the_buttons_work_after_logging_in(stack, site, browser):
     browser.press("Purge it")
     with pytest.raises(NotFoundError):
         stack.client.get(waiting)
+    browser.press(unsent)
+    browser.press("Purge…")
+    browser.shows(".note", "will be dropped: 1")
+    browser.press("Purge it")
+    assert browser.texts("a.id") == [failed]
     browser.press(failed)
     browser.press("Retry")
     stack.journal.wait("charging", 4, order=2)

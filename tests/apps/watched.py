@@ -1,13 +1,7 @@
 """A shop that does a little of everything, for the tests of metrics and of the web page."""
 
-import os
-import socket
-
 from tests.support.journal import note, pass_gate
 from worker import App, Retry, current_step, step
-
-if "WATCHED_HOST" in os.environ:  # worker ids hold the host's name, and the manual shows them
-    socket.gethostname = lambda: os.environ["WATCHED_HOST"]
 
 app = App()
 
@@ -36,6 +30,8 @@ def fulfil(ctx, order):
     payment = ctx.step(charge_card, order)
     if "approval" in order:
         ctx.receive("approved", timeout=order["approval"])
+    if "rows" in order:
+        ctx.spawn(import_rows, {"rows": order["rows"], "names": 1}).result()
     if "notify" in order:
         ctx.publish(order["notify"], payment)
     ctx.step(send_receipt, order, payment)
