@@ -125,6 +125,13 @@ class Engine:
         core = self.core
         if not core.store.link.reachable:
             return
+        await asyncio.gather(
+            self._peers.leave(), *[sweeper.sweep_once() for sweeper in self._sweepers.values()]
+        )
+        while core.sending and core.broker.can_publish:
+            await asyncio.sleep(0.01)
+        # Any batch renews the lease, so the one that ends it must be the last.
+        await core.loops.cancel()
         # A step that outlived the grace may still be running, and a serial process must not overlap it.
         ends = [
             core.store.writer(partition).write(transitions.revoke(core.id))
@@ -132,11 +139,7 @@ class Engine:
             if not policy.takes_turns
             for partition in policy.all_partitions
         ]
-        await asyncio.gather(
-            self._peers.leave(), *[sweeper.sweep_once() for sweeper in self._sweepers.values()], *ends
-        )
-        while core.sending and core.broker.can_publish:
-            await asyncio.sleep(0.01)
+        await asyncio.gather(*ends)
 
     def _make_subscriptions(self) -> list[Subscription | OrderedIntake]:
         core = self.core
