@@ -61,9 +61,12 @@ class Writer:
         self._number = 0
         self._attempts = 0
         self._in_doubt = False
+        self._closed = False
 
     def submit(self, transition: bytes, receiver: Receiver) -> None:
         """Queue a transition. Call it on the link's loop, where `receiver` will be called too."""
+        if self._closed:  # a step that outlived its worker would reconnect, and renew the lease
+            return receiver(UnavailableError("the connection to Redis is closed"))
         self._queue.append((transition, receiver))
         if self._pump is None:
             self._pump = asyncio.create_task(self._send_all())
@@ -79,6 +82,7 @@ class Writer:
         return lapses == self.lapses and time.monotonic() < self.lease_until
 
     async def close(self) -> None:
+        self._closed = True
         if self._pump is not None:
             self._in_doubt = True
             self._pump.cancel()
