@@ -214,6 +214,8 @@ def test_never_connects_to_the_servers_in_the_variables_or_the_file(monkeypatch,
         with Kit(chain) as kit:
             kit.send("first", {})
             assert kit.instances("second")[0].result() == 5
+            with pytest.raises(UsageError, match="no RabbitMQ"):
+                chain.client().send("first", [{}])
         assert address in chain.client().settings.redis_url
         with pytest.raises(SettingsError, match="sets redis_url itself"):
             Kit(chain, redis_url=f"redis://{address}/0")

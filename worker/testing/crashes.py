@@ -32,7 +32,10 @@ class CrashTest:
                 None,
             )
         boundaries = list(first.route.passed)
-        tried = [each for each in boundaries if self._run_once(each).route.crashed]
+        tried = []
+        for boundary in boundaries:
+            if self._run_once(boundary).route.crashed:
+                tried.append(boundary)
         missed = [each for each in boundaries if each not in tried and (each.at_step or not tried)]
         if missed:
             raise CrashTestError(

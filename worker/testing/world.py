@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from worker.app import App
 from worker.client.session import Servers
@@ -44,6 +44,7 @@ class World:
         self._settings = settings
         self._partitions = [partition for policy in self.policies for partition in policy.all_partitions]
         try:
+            self.client._session.run(_without_rabbit)
             self._life: Life | None = self._start_worker()
         except BaseException:
             self.client.close()
@@ -156,6 +157,13 @@ class World:
         if len(lines) > _SHOWN:
             lines[_SHOWN:] = [f"and {len(lines) - _SHOWN} more"]
         return "\n".join(f"  {line}" for line in lines or ["a hook, or code before a first checkpoint, runs"])
+
+
+async def _without_rabbit(servers: Servers) -> None:
+    async def refuse() -> NoReturn:
+        raise UsageError("the test kit has no RabbitMQ: use kit.send, kit.published or kit.dead_messages")
+
+    servers.broker = refuse  # type: ignore[method-assign]
 
 
 def describe(instance: InstanceDetails) -> str:
