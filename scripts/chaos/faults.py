@@ -115,6 +115,15 @@ def drop_replies(fault: Fault, scene: Scene, seat: Seat) -> None:
         trap.release()
 
 
+def delay_reply(fault: Fault, scene: Scene, seat: Seat) -> None:
+    """The worker hears that its checkpoints were taken only when their instances are another's."""
+    with fault.logged(scene, seat):
+        trap = seat.to_redis.on(b"checkpoint", "hold_reply")
+        wait_until(lambda: trap.fired, LEASE)
+        fault.last(scene, 1.5, 2.25)
+        trap.release()
+
+
 def kill_at_first_checkpoint(action: str) -> Callable[[Fault, Scene, Seat], None]:
     """Kill whichever worker gets a marked message, while a proxy holds its first checkpoint or the reply."""
 
@@ -164,10 +173,11 @@ KINDS = {
     "stall_redis": Kind(9, "worker", stall("to_redis")),
     "stall_rabbit": Kind(6, "worker", stall("to_rabbit")),
     "drop_replies": Kind(10, "worker", drop_replies),
-    "kill_before_checkpoint": Kind(3, "all", kill_at_first_checkpoint("hold")),
-    "kill_after_checkpoint": Kind(3, "all", kill_at_first_checkpoint("hold_reply")),
+    "delay_reply": Kind(6, "worker", delay_reply),
+    "kill_before_checkpoint": Kind(2, "all", kill_at_first_checkpoint("hold")),
+    "kill_after_checkpoint": Kind(2, "all", kill_at_first_checkpoint("hold_reply")),
     "kill_redis": Kind(8, "redis", kill_server("redis")),
-    "kill_rabbit": Kind(5, "rabbit", kill_server("rabbit")),
+    "kill_rabbit": Kind(4, "rabbit", kill_server("rabbit")),
 }
 
 

@@ -68,6 +68,7 @@ class Run:
         self._say = say
         self._began = time.monotonic()
         self._under_way: dict[Future[None], Fault] = {}
+        self._sending = threading.Lock()
         self._sent = 0
         self._starts: set[str] = set()
         self._replies: set[str] = set()
@@ -123,7 +124,6 @@ class Run:
         # Last, so that no fault is left to start something after it has been closed.
         self._pool = stack.enter_context(ThreadPoolExecutor(max(options.workers, _MAX_FAULTS_AT_ONCE)))
         stack.callback(self._scene.over.set)
-        self._sending = threading.Lock()
 
     def _drive(self) -> None:
         options = self._options

@@ -1,0 +1,71 @@
+"""The chaos run passes, and fails when it should."""
+
+import json
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from scripts.chaos import faults, workload
+from tests.support.stack import ROOT
+
+
+def chaos(folder, *arguments):
+    """Return the exit code and the verdict of a run, once sure that it has left nothing running."""
+    command = [sys.executable, "-m", "scripts.chaos", "--folder", str(folder / "run"), *arguments]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=580)
+    print(result.stdout, result.stderr)
+    assert not [each for each in psutil.process_iter(["cwd"]) if str(folder) in (each.info["cwd"] or "")]
+    verdict = json.loads((folder / "run" / "verdict.json").read_text())
+    verdict["violations"] = {name: found for name, found in verdict["violations"].items() if found}
+    return result.returncode, verdict
+
+
+@pytest.mark.timeout(600)
+def test_every_kind_of_fault_leaves_the_guarantees_standing(tmp_path):
+    code, verdict = chaos(tmp_path, "--messages", "1500", "--faults", str(len(faults.KINDS)))
+    assert (code, verdict["violations"], verdict["problems"]) == (0, {}, [])
+    assert set(verdict["faults"]) == set(faults.KINDS)
+    assert verdict["counts"]["messages"] >= 1500
+    assert verdict["counts"]["steps begun again"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_confirming_before_the_checkpoint_is_caught_losing_a_message(tmp_path):
+    code, verdict = chaos(
+        tmp_path,
+        *("--confirm", "before_checkpoint", "--only", "kill_before_checkpoint", "--faults", "1"),
+        *("--messages", "100", "--patience", "8"),
+    )
+    assert code == 1
+    assert "marked-0- had a publisher confirm, and no step of it began" in verdict["violations"]["lost"]
+    assert set(verdict["violations"]) == {"lost"}
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_running_without_duplicate_detection_is_caught_doubling(tmp_path):
+    code, verdict = chaos(
+        tmp_path, "--no-duplicate-detection", "--faults", "0", "--messages", "100", "--patience", "5"
+    )
+    keys = [each.key for each in workload.plan(1, 100) if each.kind not in ("answer", "unusable")]
+    doubled = {text.split()[0] for text in verdict["violations"]["doubled"]}
+    assert code == 1
+    assert {key for key in doubled if "/" not in key} == {key for key in keys if keys.count(key) > 1}
+    assert "lost" not in verdict["violations"]
+
+
+def test_the_seed_decides_the_messages_and_the_faults():
+    def planned(seed):
+        chosen = faults.plan(seed, 30, 3, list(faults.KINDS))
+        return workload.plan(seed, 500), [(each.name, each.seat, each.dice.random()) for each in chosen]
+
+    assert planned(1) == planned(1)
+    assert all(one != other for one, other in zip(planned(1), planned(2), strict=True))
+
+
+def test_a_fifth_of_the_messages_are_duplicates():
+    keys = [each.key for each in workload.plan(1, 1000) if each.kind != "answer"]
+    assert (len(keys), len(set(keys))) == (1000, 800)
