@@ -18,11 +18,14 @@ def note(event, **facts):
         os.close(descriptor)
 
 
+def is_open(gate):
+    return Path(os.environ[FOLDER], f"gate-{gate}").exists()
+
+
 def pass_gate(name):
     """In a step: block until the test opens the gate."""
-    gate = Path(os.environ[FOLDER], f"gate-{name}")
     deadline = time.monotonic() + 120
-    while not gate.exists():
+    while not is_open(name):
         assert time.monotonic() < deadline, f"gate {name} was never opened"
         time.sleep(0.01)
 

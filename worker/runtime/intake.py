@@ -114,12 +114,15 @@ class Arrival:
     async def _run(self, crashes: int) -> Ending:
         instance = self._instance
         too_many = crashes > max(self._core.settings.max_recoveries, 1)
-        if self._policy.first_checkpoint == "on_start" or too_many:
-            try:
+        try:
+            if self._policy.first_checkpoint == "on_start" or too_many:
                 if await self._store(None, "run") is None:
                     return Ending("lost")
-            except DuplicateError:
-                return Ending("duplicate")
+            elif instance.key is not None and self._delivery.message.redelivered:
+                find = transitions.find_own(instance.key, self._new.digest, instance.seed)
+                self._raise_if_duplicate(await instance.writer.write(find))
+        except DuplicateError:
+            return Ending("duplicate")
         if too_many:
             return runner.too_many_crashes(crashes)
         ending = await runner.execute(self._core, instance, self._argument)
@@ -173,10 +176,7 @@ class Arrival:
         result = await instance.writer.write(transitions.start(new, mode, changes))
         if result[0] == b"full":
             raise _RedisFullError
-        if result[0] == b"duplicate":
-            self._original = self._admission.note_duplicate(new.address.partition, result)
-            self._hold_for_original = self._admission.must_hold(self._delivery, result)
-            raise DuplicateError(str(self._original))
+        self._raise_if_duplicate(result)
         self._core.count(self._policy.name, "started")
         if self._policy.confirm == "after_checkpoint" or result[0] != b"running":
             self._delivery.confirm()
@@ -184,6 +184,12 @@ class Arrival:
         if result[0] == b"running":
             instance.token, instance.lapses = result[1], lapses
         return instance.token
+
+    def _raise_if_duplicate(self, result: list[Any]) -> None:
+        if result[0] == b"duplicate":
+            self._original = self._admission.note_duplicate(self._new.address.partition, result)
+            self._hold_for_original = self._admission.must_hold(self._delivery, result)
+            raise DuplicateError(str(self._original))
 
     def _note_confirmed(self) -> None:
         self.confirmed = True

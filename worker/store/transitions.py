@@ -32,6 +32,10 @@ def start_in_order(starts: Sequence[NewInstance]) -> bytes:
     return pack_raw(("start_in_order", [start(new, "enqueue") for new in starts]))
 
 
+def find_own(key: str, digest: str, seed: str | None) -> bytes:
+    return pack_raw(("find_own", key, digest, seed or False))
+
+
 def claim(local: str, version: int, suspect_at: int | None) -> bytes:
     return pack_raw(("claim", local, str(version), suspect_at or False))
 

@@ -49,3 +49,16 @@ function transitions.start_in_order(starts)
   for n, packed in ipairs(starts) do results[n] = transitions.start(unpack(cmsgpack.unpack(packed), 2)) end
   return {'ok', results, call('ZCARD', INDEX .. 'created')}
 end
+
+-- Looks for an instance that an earlier delivery of this very message stored. A process with a manual
+-- first checkpoint would otherwise run its early steps again before it found out.
+--
+-- Returns: what `start` returns for a duplicate, or {'none'}.
+function transitions.find_own(key, digest, seed)
+  local id, stored_digest = string.match(call('GET', DUPLICATE .. key) or '', '^(%w+) (.*)$')
+  if stored_digest ~= digest then return {'none'} end
+  local original = load(id)
+  if original and (original.seed or false) ~= seed then return {'none'} end
+  count('duplicates')
+  return {'duplicate', id, false, not original or is_settled(original)}
+end

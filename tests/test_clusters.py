@@ -1,0 +1,128 @@
+"""The servers' own clustering: Sentinel, Redis Cluster and a RabbitMQ cluster."""
+
+import os
+import signal
+from collections import Counter
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support.amqp import Amqp
+from tests.support.journal import until
+from tests.support.topologies import RabbitCluster, RedisCluster, SentinelSet, command
+from worker import SettingsError
+from worker.servers import RedisServer
+
+COUNT = 600
+JOBS = [{"id": n, "seconds": 0.02} for n in range(COUNT)]
+
+
+def assert_nothing_lost_or_repeated(stack):
+    counts = stack.wait_counts("job", completed=COUNT, timeout=100)
+    assert (counts["started"], counts["dead"]) == (COUNT, 0)
+    assert stack.wait_counts("helper", completed=COUNT // 10)["started"] == COUNT // 10
+    steps = Counter((entry["event"], entry["id"]) for entry in stack.journal.read(attempt=1))
+    assert steps == {(name, n): 1 for name in ("first", "second") for n in range(COUNT)}
+
+
+def start_mid_run(stack, **settings):
+    workers = stack.spawn_many(2, "busy", concurrency=8, lease=15, **settings)
+    stack.amqp.publish("job", *JOBS)
+    stack.journal.wait("second", 50)
+    return workers
+
+
+def test_a_promoted_replica_is_found_when_the_primary_is_demoted_mid_run(make_stack, rabbit):
+    # One address for whichever is primary, as a managed Redis gives. Old connections stay with the old one.
+    with ExitStack() as servers:
+        primary, replica = servers.enter_context(RedisServer()), servers.enter_context(RedisServer())
+        command(primary, "CONFIG", "SET", "repl-diskless-sync-delay", "0")
+        command(replica, "REPLICAOF", "127.0.0.1", str(primary.port))
+        until(lambda: "master_link_status:up" in command(replica, "INFO", "replication"))
+        stack = make_stack(rabbit, primary)
+        address = stack.proxy(primary)
+        workers = start_mid_run(stack, redis_url=address.address)
+
+        command(primary, "FAILOVER")
+        until(lambda: all(worker.logged("redis_down") for worker in workers))
+        assert len(stack.journal.read("second")) < COUNT
+        address.target_port = replica.port
+        assert_nothing_lost_or_repeated(stack)
+
+
+def test_with_replica_waits_nothing_is_confirmed_that_a_replica_lacks(make_stack, rabbit):
+    with ExitStack() as servers:
+        primary, replica = servers.enter_context(RedisServer()), servers.enter_context(RedisServer())
+        command(primary, "CONFIG", "SET", "repl-diskless-sync-delay", "0")
+        command(replica, "REPLICAOF", "127.0.0.1", str(primary.port))
+        stack = make_stack(rabbit, primary)
+        worker = stack.spawn("busy", wait_replicas=1, lease=15)
+        command(replica, "REPLICAOF", "NO", "ONE")
+        until(lambda: worker.logged("redis_down"))
+        stack.amqp.publish("job", {"id": 1})
+        until(lambda: stack.unconfirmed("job") == 1)
+        assert stack.journal.read() == []
+        command(replica, "REPLICAOF", "127.0.0.1", str(primary.port))
+        stack.wait_counts("job", completed=1)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(200)
+@pytest.mark.parametrize("failure", ["killed", "frozen"])
+def test_a_sentinel_failover_with_replica_waits_loses_nothing(make_stack, rabbit, failure):
+    sentinels = SentinelSet()
+    stack = make_stack(rabbit, sentinels)
+    workers = start_mid_run(stack, wait_replicas=1)
+    old = sentinels.primary()
+    if failure == "killed":
+        sentinels.kill_primary()
+    else:
+        os.kill(old.pid, signal.SIGSTOP)
+    try:
+        until(lambda: all(worker.logged("redis_back") for worker in workers), timeout=90)
+    finally:
+        if failure == "frozen":
+            os.kill(old.pid, signal.SIGCONT)
+    assert sentinels.primary() is not old
+    assert_nothing_lost_or_repeated(stack)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(200)
+def test_a_cluster_spreads_partitions_and_survives_a_slot_moved_mid_run(make_stack, rabbit):
+    cluster = RedisCluster()
+    stack = make_stack(rabbit, cluster)
+    workers = start_mid_run(stack, process__job__partitions=24, process__helper__partitions=2)
+    slots = [cluster.slot(f"{{{stack.namespace}:job:{number}}}") for number in range(24)]
+    assert len({cluster.owner(slot).port for slot in slots}) == 3
+
+    for slot in (slots[0], cluster.slot(f"{{{stack.namespace}}}")):
+        owner = cluster.owner(slot)
+        cluster.move_slot(slot, pause=0.1, batch=5)
+        assert cluster.owner(slot) is not owner
+    assert all(worker.logged("redis_down") for worker in workers)
+    assert_nothing_lost_or_repeated(stack)
+    assert len({each.id for each in stack.client.list("job", limit=1000)}) == COUNT
+
+    errors = []
+    for node in cluster.nodes:
+        try:
+            stack.new_client(redis_url=node.url).stats()
+        except SettingsError as error:
+            errors.append(str(error))
+    assert len(errors) == 3
+    assert all("begin redis_url with redis+cluster://" in error for error in errors)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(300)
+def test_a_quorum_queue_survives_the_loss_of_its_leaders_node(make_stack, redis_server):
+    with RabbitCluster() as cluster:
+        stack = make_stack(cluster.nodes[0], redis_server)
+        # Every queue is declared through the first node, which so becomes its leader.
+        workers = start_mid_run(stack, amqp_url=",".join(cluster.urls), queue_type="quorum")
+        cluster.nodes[0].kill()
+        stack.amqp = Amqp(cluster.urls[1])
+        assert len(stack.journal.read("second")) < COUNT
+        assert_nothing_lost_or_repeated(stack)
+        assert all(worker.logged("rabbitmq_back") for worker in workers)
