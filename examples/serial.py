@@ -1,7 +1,7 @@
 """One posting at a time for each account, in order, with a fencing token against a frozen worker.
 
-    worker dev examples/serial.py:app
-    echo '{"account": "A", "posting_id": 1, "amount": 5}' | worker send postings -
+worker dev examples/serial.py:app
+echo '{"account": "A", "posting_id": 1, "amount": 5}' | worker send postings -
 """
 
 import os
@@ -45,7 +45,8 @@ def post(posting: Posting) -> None:
     with closing(connect()) as db:
         with db:
             db.execute(
-                "INSERT INTO fences VALUES (?, ?) ON CONFLICT DO UPDATE SET token = max(token, excluded.token)",
+                "INSERT INTO fences VALUES (?, ?) ON CONFLICT DO UPDATE SET token = max(token, "
+                "excluded.token)",
                 (posting.account, this.fencing_token),
             )
             row = db.execute("SELECT balance, last_key FROM balances WHERE account = ?", (posting.account,))
@@ -56,7 +57,8 @@ def post(posting: Posting) -> None:
         with db:
             # A worker that froze here and was replaced has an old token, so this writes nothing.
             db.execute(
-                "INSERT OR REPLACE INTO balances SELECT account, ?, ? FROM fences WHERE account = ? AND token = ?",
+                "INSERT OR REPLACE INTO balances SELECT account, ?, ? FROM fences WHERE account = ? "
+                "AND token = ?",
                 (balance + posting.amount, this.idempotency_key, posting.account, this.fencing_token),
             )
 

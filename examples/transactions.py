@@ -1,7 +1,7 @@
 """Each transfer inserts exactly one row, into a table with no unique constraint. Needs the `sql` extra.
 
-    worker dev examples/transactions.py:app
-    echo '{"reference": "T1", "amount": 5}' | worker send transfers -
+worker dev examples/transactions.py:app
+echo '{"reference": "T1", "amount": 5}' | worker send transfers -
 """
 
 import os

@@ -1,7 +1,7 @@
 """Start an instance from a program, exactly once for each invoice, and find it by its customer.
 
-    worker dev examples/verified_start.py:app
-    python examples/verified_start.py        # with the variables that `worker dev` prints
+worker dev examples/verified_start.py:app
+python examples/verified_start.py        # with the variables that `worker dev` prints
 """
 
 from dataclasses import dataclass

@@ -24,7 +24,10 @@ def redis_server():
 
 @pytest.fixture
 def make_stack(tmp_path, monkeypatch, caplog):
-    """For a test that brings its own servers: `make_stack(rabbit, redis)`. Servers given here are started too."""
+    """For a test that brings its own servers: `make_stack(rabbit, redis)`.
+
+    Servers given here are started too.
+    """
     for name in [name for name in os.environ if name.startswith("WORKER_")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv(FOLDER, str(tmp_path))

@@ -80,7 +80,11 @@ def test_unusable_messages_go_once_to_the_dead_queue_and_the_good_one_runs(stack
         b"[1]": "object",
     }
     worker = stack.embed(app)
-    properties = {"headers": {"tenant": "acme", "CC": ["nowhere"]}, "expiration": "600000", "user_id": "guest"}
+    properties = {
+        "headers": {"tenant": "acme", "CC": ["nowhere"]},
+        "expiration": "600000",
+        "user_id": "guest",
+    }
     stack.amqp.publish("job", *unusable, ORDER, **properties)
     stack.wait_counts("job", completed=1, dead=len(unusable))
     worker.stop()
@@ -138,7 +142,9 @@ def test_a_message_is_not_confirmed_while_the_dead_queue_refuses_it(stack, app, 
     assert [body for _, body in stack.amqp.take("job.dead")] == [b"junk"]
 
 
-@pytest.mark.parametrize("arguments", [{"x_queue_type": "quorum"}, {"x_max_priority": 5, "x_message_ttl": 600000}])
+@pytest.mark.parametrize(
+    "arguments", [{"x_queue_type": "quorum"}, {"x_max_priority": 5, "x_message_ttl": 600000}]
+)
 def test_an_existing_queue_is_used_as_it_is(stack, app, arguments):
     stack.amqp.declare("job", **arguments)
     stack.amqp.publish("job", ORDER)
@@ -162,5 +168,7 @@ def test_quorum_queues_exchanges_and_bindings_come_from_settings(stack, app):
     stack.amqp.publish("order.placed", ORDER, exchange=exchange)
     stack.wait_counts("job", completed=1)
     assert stack.only().message.routing_key == "order.placed"
-    types = dict(row.split() for row in stack.rabbit.ctl("list_queues", "--quiet", "name", "type").splitlines())
+    types = dict(
+        row.split() for row in stack.rabbit.ctl("list_queues", "--quiet", "name", "type").splitlines()
+    )
     assert types["job"] == types["job.dead"] == types[f"{stack.namespace}.resume.job.v1"] == "quorum"

@@ -44,7 +44,11 @@ def test_8_workers_given_20_copies_each_of_500_keys_start_500_instances(stack):
     ("options", "messages", "keys"),
     [
         ({}, [({}, {"message_id": "a"}), ({}, {"message_id": "a"}), ({}, {"message_id": "b"})], {"a", "b"}),
-        ({"duplicate_key": "o.id"}, [({"o": {"id": each}}, {}) for each in (42, 42.0, "42", 43)], {"42", "43"}),
+        (
+            {"duplicate_key": "o.id"},
+            [({"o": {"id": each}}, {}) for each in (42, 42.0, "42", 43)],
+            {"42", "43"},
+        ),
         ({"duplicate_key": "header:k"}, [({}, {"headers": {"k": each}}) for each in (1, "1", b"1")], {"1"}),
         ({"duplicate_key": "property:correlation_id"}, [({}, {"correlation_id": "c"})] * 2, {"c"}),
         ({"duplicate_key": lambda m: m.data["n"] % 2}, [({"n": n}, {}) for n in (1, 2, 3)], {"0", "1"}),
@@ -64,7 +68,9 @@ def test_the_parts_of_a_tuple_key_stay_apart(stack):
     stack.wait_counts("job", completed=2, duplicates=1)
 
 
-@pytest.mark.parametrize("options", [{"duplicate_key": None}, {"duplicate_key": "id", "duplicate_detection": False}])
+@pytest.mark.parametrize(
+    "options", [{"duplicate_key": None}, {"duplicate_key": "id", "duplicate_detection": False}]
+)
 def test_without_detection_every_copy_runs(stack, options):
     stack.embed(app_with(**options))
     stack.amqp.publish("job", {"id": 1}, {"id": 1}, {}, message_id="same")
@@ -150,7 +156,9 @@ def test_a_manual_first_checkpoint_stores_earlier_steps_with_a_key_that_they_fou
 
     @app.process(first_checkpoint="manual", duplicate_key=None, partitions=partitions)
     def job(ctx, body):
-        key = ctx.step(step(name="look_up")(lambda: (note("look up"), pass_gate("go"), body["alias"].lower())[-1]))
+        key = ctx.step(
+            step(name="look_up")(lambda: (note("look up"), pass_gate("go"), body["alias"].lower())[-1])
+        )
         ctx.checkpoint(duplicate_key=key)
         ctx.checkpoint(duplicate_key=key)
         ctx.step(note, "pay")
@@ -190,7 +198,10 @@ def test_a_process_can_handle_its_duplicate_and_answer_the_caller(stack):
     original = stack.only().id
     stack.amqp.publish("job", {"id": 1, "answer": False}, {"id": 1, "answer": True}, reply_to="answers")
     stack.wait_counts("job", duplicates=2, completed=2, outboxes=0)
-    assert [body for _, body in stack.amqp.take("answers", 2)] == [b"about to pay", b'{"already":"%s"}' % original.encode()]
+    assert [body for _, body in stack.amqp.take("answers", 2)] == [
+        b"about to pay",
+        b'{"already":"%s"}' % original.encode(),
+    ]
     assert stack.journal.events() == ["pay"]
 
 

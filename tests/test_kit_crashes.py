@@ -278,11 +278,13 @@ def test_steps_awaited_together_raise_no_false_alarm(crash, bank):
     async def pay(ctx, _):
         async def branch(amount):
             await ctx.step(slow, amount)
-            await ctx.step(step(name=f"charge-{amount}")(charge), bank, amount)
+            await ctx.step(charge, bank, amount)
 
         await asyncio.gather(branch(1), branch(2), ctx.step(charge, bank, 3), ctx.step(charge, bank, 4))
 
-    assert {"after step charge-2#1 in pay", "after step charge#2 in pay"} <= set(crash(pay, [1, 2, 3, 4]))
+    assert {"after step charge#1@branch:2 in pay", "after step charge#2 in pay"} <= set(
+        crash(pay, [1, 2, 3, 4])
+    )
 
 
 def test_restarting_raises_no_false_alarm(crash, bank):

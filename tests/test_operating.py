@@ -78,7 +78,8 @@ def test_cancel_lets_the_process_compensate_for_what_it_has_done(stack, app, sta
 
 
 @pytest.mark.parametrize(
-    ("status", "events"), [("created", []), ("enqueued", []), ("running", ["book"]), ("waiting", ["book", "pay"])]
+    ("status", "events"),
+    [("created", []), ("enqueued", []), ("running", ["book"]), ("waiting", ["book", "pay"])],
 )
 def test_pause_stops_an_instance_until_it_is_resumed(stack, app, status, events):
     handle, go_on = bring_to(stack, app, status)
@@ -106,7 +107,9 @@ def test_cancel_reaches_every_branch_and_a_long_back_off(stack):
 
     @app.process
     async def job(ctx, body):
-        outcomes = await asyncio.gather(ctx.step(flaky), ctx.receive("a"), ctx.sleep("1h"), return_exceptions=True)
+        outcomes = await asyncio.gather(
+            ctx.step(flaky), ctx.receive("a"), ctx.sleep("1h"), return_exceptions=True
+        )
         await ctx.step(note, "saw", kinds=[type(outcome).__name__ for outcome in outcomes])
 
     stack.embed(app)
@@ -214,3 +217,34 @@ def test_a_deploy_may_add_a_step_before_recorded_ones(stack):
     stack.client.send_callback(handle.id, "go")
     handle.result(30)
     assert stack.journal.events() == ["charge", "audit"]
+
+
+def test_cancel_stops_a_task_that_was_in_a_step_when_another_was_cancelled(stack):
+    app = App()
+
+    @app.process
+    async def job(ctx, body):
+        async def listen():
+            try:
+                await ctx.receive("never")
+            except InstanceCancelledError:
+                await ctx.step(note, "listener compensates")
+
+        async def buy():
+            try:
+                await ctx.step(lambda: (note("book"), pass_gate("go")))
+                await ctx.step(note, "pay")
+            except InstanceCancelledError:
+                await ctx.step(note, "buyer compensates")
+
+        await asyncio.gather(listen(), buy())
+        await ctx.step(note, "process compensates")
+
+    stack.embed(app)
+    handle = stack.client.start(job, {})
+    stack.journal.wait("book")
+    stack.client.cancel(handle.id)
+    stack.journal.wait("listener compensates")
+    stack.journal.open("go")
+    stack.wait_status(handle.id, "cancelled")
+    assert stack.journal.events()[2:] == ["buyer compensates", "process compensates"]

@@ -50,7 +50,9 @@ def test_an_unroutable_message_is_kept_shown_and_sent_once_it_can_be(stack, miss
     assert [body for _, body in stack.amqp.take("there", 1)] == [b"from another instance"]
     found = stack.client.get(handle.id)
     assert [each.state for each in found.outbox] == ["pending", "pending"]
-    assert ("no exchange" if exchange else "no queue is bound to routing key 'later'") in found.outbox[0].problem
+    assert ("no exchange" if exchange else "no queue is bound to routing key 'later'") in found.outbox[
+        0
+    ].problem
     assert stack.redis().pttl(f"{{{stack.namespace}:job:0}}:state:{handle.id[-28:]}") == -1
     with pytest.raises(StatusError, match="unsent outbox messages"):
         stack.client.purge(handle.id)
@@ -61,12 +63,19 @@ def test_an_unroutable_message_is_kept_shown_and_sent_once_it_can_be(stack, miss
             channel.exchange_declare(exchange, "fanout", auto_delete=True)
             channel.queue_bind("later", exchange)
     ((properties, body),) = stack.amqp.take("later", 1)
-    assert (body, properties.headers, properties.priority, properties.delivery_mode) == (b"first", {"n": 1}, 3, 2)
+    assert (body, properties.headers, properties.priority, properties.delivery_mode) == (
+        b"first",
+        {"n": 1},
+        3,
+        2,
+    )
     assert [body for _, body in stack.amqp.take("there", 1)] == [b"second"]
     stack.wait_counts("job", completed=0, outboxes=0, stuck_outboxes=0)
 
 
-@pytest.mark.parametrize("properties", [{"headers": {"bad": object()}}, {"message_id": "x" * 256}, {"priority": 300}])
+@pytest.mark.parametrize(
+    "properties", [{"headers": {"bad": object()}}, {"message_id": "x" * 256}, {"priority": 300}]
+)
 def test_a_message_that_could_never_be_sent_fails_where_it_is_published(stack, properties):
     app = App()
 
@@ -93,7 +102,9 @@ def test_a_reply_reaches_its_requester_or_is_recorded_as_undeliverable(stack, re
     with stack.amqp.channel() as channel:
         if reply_to == "exclusive queue":
             reply_to = channel.queue_declare("", exclusive=True).method.queue
-        channel.basic_consume(reply_to, lambda *got: answers.append((got[2].correlation_id, got[3])), auto_ack=True)
+        channel.basic_consume(
+            reply_to, lambda *got: answers.append((got[2].correlation_id, got[3])), auto_ack=True
+        )
         channel.basic_publish("", "job", b"{}", pika.BasicProperties(reply_to=reply_to, correlation_id="c"))
         stack.wait_counts("job", running=1)
         if not gone:
@@ -144,7 +155,10 @@ def test_a_late_answer_goes_to_the_dead_queue_and_a_repeated_one_is_dropped(stac
     assert handle.result(30) == "first"
     stack.wait_counts("job", dead=1)
     (dead,) = stack.client.dead_messages()
-    assert (dead.message.data, dead.reason) == ("late", f"instance {handle.id} had stopped waiting for this answer")
+    assert (dead.message.data, dead.reason) == (
+        "late",
+        f"instance {handle.id} had stopped waiting for this answer",
+    )
 
 
 @pytest.mark.parametrize("killed", ["in a step", "after starting a child"])
@@ -162,7 +176,9 @@ def test_a_child_starts_once_however_often_its_parent_resumes(stack, killed):
     found = stack.only("parent")
     assert found.result == [0, 2, 4]
     assert stack.counts("child")["started"] == 3
-    assert {(each.id, each.status) for each in found.children} == {(each.id, "completed") for each in stack.client.list("child")}
+    assert {(each.id, each.status) for each in found.children} == {
+        (each.id, "completed") for each in stack.client.list("child")
+    }
     assert {each.parent for each in stack.client.list("child")} == {found.id}
 
 

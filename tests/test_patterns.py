@@ -10,7 +10,8 @@ from tests.support.journal import until
 from tests.support.stack import BASIC_ACK, ROOT, transition
 
 COMMITS = [
-    transition(name) for name in ("start", "claim", "checkpoint", "poll", "suspend", "callback", "sent", "finish")
+    transition(name)
+    for name in ("start", "claim", "checkpoint", "poll", "suspend", "callback", "sent", "finish")
 ]
 # Killed with the write held back, and killed once Redis has made it.
 SIDES = pytest.mark.parametrize("side", ["hold", "hold_reply"], ids=["before", "after"])
@@ -26,7 +27,10 @@ def nth_commit(number):
 
 
 def kill_at_every_commit(stack, name, side, begin, is_done, when_killed=lambda run: None):
-    """Run the scenario with a kill at its first commit, then its second, and so on. Returns the number of runs."""
+    """Run the scenario with a kill at its first commit, then its second, and so on.
+
+    Returns the number of runs.
+    """
     redis = stack.proxy(stack.redis_server)
 
     def spawn():
@@ -77,7 +81,9 @@ def test_async_to_async_shows_what_it_received_and_sent(stack):
     loan = stack.only("apply_for_loan")
     assert loan.result == "refused"
     assert [(each.routing_key, each.state) for each in loan.outbox] == [("rating-requests", "sent")]
-    assert [(each.name, each.state, each.data["score"]) for each in loan.callbacks] == [("rating", "handled", 500)]
+    assert [(each.name, each.state, each.data["score"]) for each in loan.callbacks] == [
+        ("rating", "handled", 500)
+    ]
     assert stack.only("rate").duplicate_key == loan.outbox[0].message_id
 
 
@@ -101,7 +107,9 @@ def test_async_to_sync_killed_at_every_commit(stack, side):
     assert stack.counts("make_quote")["started"] == runs
     replies = {properties.message_id: json.loads(body) for properties, body in stack.amqp.take("answers")}
     assert list(replies.values()) == [{"quote_id": run, "price": 120} for run in range(1, runs + 1)]
-    pricings = re.findall(r"quote (\d+) with idempotency key ([\w-]+)", "".join(each.log for each in stack.workers))
+    pricings = re.findall(
+        r"quote (\d+) with idempotency key ([\w-]+)", "".join(each.log for each in stack.workers)
+    )
     # Only a kill before the first commit rolls the step back, and it then runs again under the same key.
     assert len(pricings) == runs + (side == "hold")
     assert len(set(pricings)) == runs

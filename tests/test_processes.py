@@ -4,6 +4,7 @@ import asyncio
 import enum
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -430,3 +431,67 @@ def test_two_processes_cannot_share_a_queue():
     app.process(name="two", queue="orders")(lambda ctx, body: None)
     with pytest.raises(DefinitionError, match="both consume queue orders"):
         app.worker()
+
+
+def test_tasks_that_call_the_same_steps_keep_their_own_outcomes_on_resume(stack):
+    app = App()
+
+    async def delay(number):
+        await asyncio.sleep(0.05 * (3 - number))  # so that they go on in the reverse of a replay's order
+
+    async def charge(number):
+        note("charge", number=number)
+        return number
+
+    async def ship(ctx, number):
+        await ctx.step(delay, number)
+        return await ctx.step(charge, number)
+
+    @app.process
+    async def job(ctx, body):
+        results = await asyncio.gather(*[ship(ctx, number) for number in (1, 2, 3)])
+        await ctx.sleep(0.2)
+        return results
+
+    stack.embed(app)
+    handle = stack.client.start(job, {})
+    assert handle.result(30) == [1, 2, 3]
+    assert [entry["number"] for entry in stack.journal.read("charge")] == [3, 2, 1]
+    outcomes = {each.name: each.outcome for each in stack.client.get(handle.id).steps}
+    assert outcomes["charge#1@ship:2"] == 2
+
+
+def test_calling_ctx_from_another_thread_is_a_clear_error(stack):
+    app = App()
+
+    @app.process
+    def job(ctx, body):
+        with ThreadPoolExecutor() as pool:
+            pool.submit(ctx.step, int).result()
+
+    stack.embed(app)
+    assert "ctx is used outside its process" in failure_of(stack.client.start(job, {}))
+
+
+def test_a_step_that_outlives_its_worker_writes_nothing_and_its_instance_moves_at_once(stack):
+    app = App()
+
+    @app.process
+    def job(ctx, body):
+        try:
+            return ctx.step(lambda: (note("step"), pass_gate("go"), threading.get_ident())[-1])
+        finally:
+            note("left")
+
+    # With this lease and no takeover, only the stopping worker itself can free the instance.
+    settings = {"lease": 600, "fast_takeover": False}
+    worker = stack.embed(app, **settings)
+    handle = stack.client.start(job, {})
+    stack.journal.wait("step")
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    stack.journal.wait("left")
+    assert stack.client.get(handle.id).steps == []
+    stack.embed(app, **settings)
+    handle.result(30)
+    assert len(stack.journal.read("step")) == 2

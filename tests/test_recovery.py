@@ -36,7 +36,10 @@ def test_a_dropped_reply_to_each_transition_changes_nothing(stack):
         traps.append(redis.on(transition(name), "drop_reply"))
         stack.amqp.publish("orders", {"id": number})
         stack.wait_counts("fulfil", completed=number + 1)
-    traps += [redis.on(transition("claim"), "drop_reply"), redis.on(transition("sweep"), "drop_reply", times=20)]
+    traps += [
+        redis.on(transition("claim"), "drop_reply"),
+        redis.on(transition("sweep"), "drop_reply", times=20),
+    ]
     stack.client.start("fulfil", {"id": 3}).result(30)
     stack.amqp.publish("orders", {"id": 4, "block": "charge"})
     stack.journal.wait("charge", id=4)
@@ -255,7 +258,9 @@ def test_a_worker_that_is_slow_or_lost_one_server_keeps_its_instances(stack, tro
     stack.amqp.publish("orders", {"id": 1, "block": "charge"})
     stack.journal.wait("charge")
     second = stack.spawn("orders", lease=600)
-    {"no Redis": redis.refuse, "no RabbitMQ": rabbit.refuse, "frozen": lambda: first.signal(signal.SIGSTOP)}[trouble]()
+    {"no Redis": redis.refuse, "no RabbitMQ": rabbit.refuse, "frozen": lambda: first.signal(signal.SIGSTOP)}[
+        trouble
+    ]()
     time.sleep(2.5)  # several times what a takeover needs; there is no event for its not happening
 
     redis.accept()

@@ -28,9 +28,16 @@ def test_4_workers_20_keys_and_1000_messages_keep_order_with_no_overlap(stack, k
     if queue == "theirs":
         stack.amqp.declare("post")
     # A small backlog keeps intake going, and changing hands, for the whole run.
-    settings = {"lease": 2, "prefetch": 10, "max_backlog": 100 // partitions, "process__post__partitions": partitions}
+    settings = {
+        "lease": 2,
+        "prefetch": 10,
+        "max_backlog": 100 // partitions,
+        "process__post__partitions": partitions,
+    }
     workers = stack.spawn_many(4, "serial", **settings)
-    stack.amqp.publish("post", *[{"key": key, "n": n, "seconds": 0.005} for n in range(50) for key in range(20)])
+    stack.amqp.publish(
+        "post", *[{"key": key, "n": n, "seconds": 0.005} for n in range(50) for key in range(20)]
+    )
 
     for kill in range(kills):
         until(lambda: stack.counts("post")["completed"] > 150 * (kill + 1))  # noqa: B023
@@ -47,7 +54,9 @@ def test_4_workers_20_keys_and_1000_messages_keep_order_with_no_overlap(stack, k
 
 def test_a_killed_head_resumes_before_the_rest_and_holds_up_no_other_key(stack):
     first = stack.spawn("serial")
-    stack.amqp.publish("post", {"key": "K", "n": 0, "block": True}, {"key": "K", "n": 1}, {"key": "K", "n": 2})
+    stack.amqp.publish(
+        "post", {"key": "K", "n": 0, "block": True}, {"key": "K", "n": 1}, {"key": "K", "n": 2}
+    )
     stack.journal.wait("begin", half=2)
     second = stack.spawn("serial")
     first.kill()
@@ -114,7 +123,9 @@ def names(stack):
 def test_order_is_priority_then_queue_order_and_a_waiting_head_keeps_its_turn(stack, rule):
     stack.embed(app_with(serial=True, priority=rule))
     for name, rank in zip("hdabec", (0, 1, 9, 9, 0, 5), strict=True):
-        stack.amqp.publish("job", {"name": name, "rank": rank, "wait": name == "h"}, priority=None if rule else rank)
+        stack.amqp.publish(
+            "job", {"name": name, "rank": rank, "wait": name == "h"}, priority=None if rule else rank
+        )
     stack.wait_counts("job", waiting=1, created=5)
     assert stack.client.get(stack.client.list(status="created")[0].id).waiting_for == ["its turn"]
     stack.client.send_callback("job", "go", correlation_id="h")
@@ -138,7 +149,9 @@ def test_a_failed_head_lets_the_rest_continue_by_default(stack):
 @pytest.mark.parametrize(("action", "completed"), [("retry", 2), ("cancel", 1), ("purge", 1)])
 def test_a_failed_head_can_hold_its_key_until_an_operator_acts(stack, action, completed):
     stack.embed(app_with(serial="key", on_failure="hold", keep_failed=0))
-    stack.amqp.publish("job", {"key": 1, "name": "a", "fail": True}, {"key": 1, "name": "b"}, {"key": 2, "name": "c"})
+    stack.amqp.publish(
+        "job", {"key": 1, "name": "a", "fail": True}, {"key": 1, "name": "b"}, {"key": 2, "name": "c"}
+    )
     stack.wait_counts("job", failed=1, created=1, completed=1)
     ((head,),) = [key.holders for key in stack.client.serial_keys()]
     assert head.status == "failed"

@@ -41,7 +41,9 @@ def test_under_a_disk_alarm_acks_flow_the_outbox_waits_and_sigterm_is_in_time(ma
 def test_a_silent_link_is_noticed_and_replaced(stack, server):
     rabbit, redis = stack.proxy(stack.rabbit), stack.proxy(stack.redis_server)
     # With the default timeouts of either client library, this test would run out of time.
-    worker = stack.spawn("busy", amqp_url=f"{rabbit.address}?heartbeat=2", redis_url=f"{redis.address}?socket_timeout=2")
+    worker = stack.spawn(
+        "busy", amqp_url=f"{rabbit.address}?heartbeat=2", redis_url=f"{redis.address}?socket_timeout=2"
+    )
     (rabbit if server == "rabbitmq" else redis).stall(existing_only=True)
     stack.amqp.publish("job", *jobs(0, 20))
     stack.wait_counts("job", completed=20)
@@ -66,7 +68,6 @@ def test_at_maxmemory_intake_stops_and_running_work_finishes(make_stack, rabbit)
     stack.amqp.publish("payments", {"id": 1, "amount": 5})
     stack.journal.open("go")
     assert waiting.result(30) == 5
-    stack.redis().config_set("maxmemory", 1)
     until(lambda: len(stack.journal.read("mail")) == 10)
     with pytest.raises(UnavailableError, match="nothing was started: Redis is out of memory"):
         stack.client.start("fulfil", {"id": 99}, timeout=1)
@@ -118,7 +119,9 @@ def start_error(stack, app=busy.app, **settings):
     return str(caught.value)
 
 
-def test_a_redis_that_may_evict_is_refused_and_one_that_does_not_persist_is_a_warning(make_stack, rabbit, caplog):
+def test_a_redis_that_may_evict_is_refused_and_one_that_does_not_persist_is_a_warning(
+    make_stack, rabbit, caplog
+):
     stack = make_stack(rabbit, RedisServer(options={"maxmemory-policy": "allkeys-lru", "appendonly": "no"}))
     assert "set maxmemory-policy noeviction, or accept the risk with allow_eviction" in start_error(stack)
     stack.embed(busy.app, allow_eviction=True)
@@ -128,12 +131,18 @@ def test_a_redis_that_may_evict_is_refused_and_one_that_does_not_persist_is_a_wa
 def test_a_wrong_server_setting_names_its_cause(stack):
     port, nobody = stack.rabbit.port, free_port()
     assert "refused the login" in start_error(stack, amqp_url=f"amqp://guest:s3cret@127.0.0.1:{port}/")
-    assert "denies virtual host 'nope'" in start_error(stack, amqp_url=f"amqp://guest:guest@127.0.0.1:{port}/nope")
+    assert "denies virtual host 'nope'" in start_error(
+        stack, amqp_url=f"amqp://guest:guest@127.0.0.1:{port}/nope"
+    )
     assert "cannot reach RabbitMQ" in start_error(stack, amqp_url=f"amqp://a:s3cret@127.0.0.1:{nobody}/")
     assert "Unknown URL parameter" in start_error(stack, amqp_url=f"{stack.rabbit.url}?hartbeat=1")
-    assert "refused the login" in start_error(stack, redis_url=f"redis://a:s3cret@127.0.0.1:{stack.redis_server.port}")
+    assert "refused the login" in start_error(
+        stack, redis_url=f"redis://a:s3cret@127.0.0.1:{stack.redis_server.port}"
+    )
     assert "cannot use Redis" in start_error(stack, redis_url=f"redis://:s3cret@127.0.0.1:{nobody}")
-    assert "option that Redis's client refuses" in start_error(stack, redis_url=f"{stack.redis_server.url}?nope=1")
+    assert "option that Redis's client refuses" in start_error(
+        stack, redis_url=f"{stack.redis_server.url}?nope=1"
+    )
 
 
 def test_a_worker_that_disagrees_on_partitions_or_format_is_refused(stack):
@@ -145,7 +154,10 @@ def test_a_worker_that_disagrees_on_partitions_or_format_is_refused(stack):
 
 @pytest.mark.parametrize("channels", ["allchannels", "resetchannels"])
 def test_an_acl_user_confined_to_its_namespace_is_enough(stack, channels):
-    user, rules = stack.namespace, f"on >s3cret ~{{{stack.namespace}[:}}]* {channels} +@all -@admin -@dangerous +info"
+    user, rules = (
+        stack.namespace,
+        f"on >s3cret ~{{{stack.namespace}[:}}]* {channels} +@all -@admin -@dangerous +info",
+    )
     stack.redis().execute_command("ACL", "SETUSER", user, *rules.split())
     stack.settings["redis_url"] = f"redis://{user}:s3cret@127.0.0.1:{stack.redis_server.port}"
     stack.embed(busy.app)

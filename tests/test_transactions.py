@@ -83,7 +83,9 @@ class Booked:
 def test_sync_and_async_engines_commit_once_and_a_failed_attempt_rolls_back(stack, engine, kind):
     app, used = App(), engine
     if kind != "sync engine":
-        used = create_async_engine(engine.url.set(drivername="sqlite+aiosqlite") if engine.name == "sqlite" else engine.url)
+        used = create_async_engine(
+            engine.url.set(drivername="sqlite+aiosqlite") if engine.name == "sqlite" else engine.url
+        )
         app.on_shutdown(used.dispose)
 
     def finish(reference):

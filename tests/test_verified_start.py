@@ -64,7 +64,9 @@ def test_a_start_that_cannot_know_says_that_calling_again_is_safe(stack, key):
     client = stack.new_client(app, redis_url=redis.address)
     client.start("job", {})
     redis.on(transition("start"), "drop_reply", times=None)
-    with pytest.raises(StartUnknownError, match="Calling start again with duplicate_key=.* is safe") as caught:
+    with pytest.raises(
+        StartUnknownError, match="Calling start again with duplicate_key=.* is safe"
+    ) as caught:
         client.start("job", {}, key, timeout=1)
     assert stack.client.start("job", {}, caught.value.duplicate_key).created is False
     stack.wait_counts("job", completed=2, started=2)
@@ -131,7 +133,9 @@ def test_find_goes_by_several_values_and_status_ignoring_case_in_pages(stack, pa
 def test_the_example_starts_once_and_finds_it(stack):
     stack.spawn(f"{ROOT}/examples/verified_start.py:app")
     program = [sys.executable, ROOT / "examples/verified_start.py"]
-    output = subprocess.run(program, env=stack.environment(), capture_output=True, text=True, check=True).stdout
+    output = subprocess.run(
+        program, env=stack.environment(), capture_output=True, text=True, check=True
+    ).stdout
     assert output.splitlines() == [
         "created=True result=billed Acme",
         "created=False result=billed Acme",

@@ -34,7 +34,10 @@ def test_waiting_instances_hold_nothing_and_outlive_every_worker_and_both_server
     assert stack.wait_counts("await_payment", completed=200)["recoveries"] == 0
     stack.wait_counts("sleeper", completed=1)
     assert len(stack.journal.read("ordered")) == 200
-    assert all(stack.client.get(each.id).result == int(each.duplicate_key) for each in stack.client.list("await_payment"))
+    assert all(
+        stack.client.get(each.id).result == int(each.duplicate_key)
+        for each in stack.client.list("await_payment")
+    )
 
 
 def test_a_timer_a_back_off_and_a_serial_wait_outlast_the_consumer_timeout(make_stack, redis_server):
@@ -75,7 +78,10 @@ def test_callbacks_are_kept_when_early_deduplicated_and_consumed_once_in_order(s
     handles = [stack.client.start(auction, {"lot": lot}) for lot in range(6)]
     for lot, handle in enumerate(handles):
         until(lambda: len(stack.client.get(handle.id).callbacks) == 2)  # noqa: B023
-        sent = [stack.client.send_callback("auction", "bid", {"price": 30}, correlation_id=lot, message_id="m30") for _ in "12"]
+        sent = [
+            stack.client.send_callback("auction", "bid", {"price": 30}, correlation_id=lot, message_id="m30")
+            for _ in "12"
+        ]
         assert sent == [True, False]
     assert [handle.result(30) for handle in handles] == [[10, 20, 30]] * 6
 
@@ -136,8 +142,14 @@ def test_the_first_of_several_callbacks_wins_and_the_rest_stay(stack, partitions
     stack.client.send_callback(handle.id, "approved", "fine")
     stack.journal.open("go")
     found = stack.wait_status(handle.id, "waiting")
-    assert [(each.name, each.state) for each in found.callbacks] == [("rejected", "handled"), ("approved", "unmatched")]
-    assert [(each.names, each.state) for each in found.waits] == [(["approved", "rejected"], "received"), (["closed"], "pending")]
+    assert [(each.name, each.state) for each in found.callbacks] == [
+        ("rejected", "handled"),
+        ("approved", "unmatched"),
+    ]
+    assert [(each.names, each.state) for each in found.waits] == [
+        (["approved", "rejected"], "received"),
+        (["closed"], "pending"),
+    ]
     assert found.waiting_for == [f"callback closed with correlation id {handle.id}"]
     stack.client.send_callback(handle.id, "closed")
     assert handle.result(30) == ("rejected", "too dear", "r")
@@ -153,7 +165,9 @@ def test_a_callback_that_nobody_claims_goes_to_the_dead_queue_and_can_be_replaye
     worker = stack.embed(app, keep_callbacks=0.2)
     stack.amqp.publish("payments", {"n": 1}, correlation_id="from-queue", message_id="1")
     stack.amqp.publish("payments", {"n": "no correlation id"})
-    stack.new_client(keep_callbacks=0.2).send_callback("order", "paid", {"n": 2}, correlation_id="from-client")
+    stack.new_client(keep_callbacks=0.2).send_callback(
+        "order", "paid", {"n": 2}, correlation_id="from-client"
+    )
     stack.wait_counts("order", dead=3, outboxes=0)
     dead = {each.message.data["n"]: each for each in stack.client.dead_messages()}
     assert (dead[1].queue, dead[2].queue) == ("payments", "order")

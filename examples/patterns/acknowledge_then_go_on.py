@@ -1,8 +1,8 @@
 """The caller gets its reply as soon as the instance is durable, and the work goes on after it.
 
-    worker dev examples/patterns/acknowledge_then_go_on.py:app
-    echo '{"claim_id": 1}' | worker send claims -
-    worker callback INSTANCE_ID inspected
+worker dev examples/patterns/acknowledge_then_go_on.py:app
+echo '{"claim_id": 1}' | worker send claims -
+worker callback INSTANCE_ID inspected
 """
 
 from dataclasses import dataclass

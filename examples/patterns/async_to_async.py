@@ -1,7 +1,7 @@
 """A process asks a second one, which sleeps and calls back. Neither holds anything while it waits.
 
-    worker dev examples/patterns/async_to_async.py:app
-    echo '{"loan_id": 1, "amount": 900}' | worker send loans -
+worker dev examples/patterns/async_to_async.py:app
+echo '{"loan_id": 1, "amount": 900}' | worker send loans -
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """No commit between start and end. A crash rolls back to the message, which is delivered again.
 
-    worker dev examples/patterns/async_to_sync.py:app
-    echo '{"quote_id": 1, "items": 3}' | worker send quotes -
+worker dev examples/patterns/async_to_sync.py:app
+echo '{"quote_id": 1, "items": 3}' | worker send quotes -
 """
 
 import logging

@@ -41,7 +41,8 @@ class Amqp:
             )
 
     def publish(self, queue, *bodies, exchange="", **properties):
-        """Publish persistent messages, bytes as they are and all else as JSON, and wait until they are queued."""
+        """Publish persistent messages, bytes as they are and all else as JSON, and wait until they are
+        queued."""
         with self.channel() as channel:
             channel.tx_select()
             for body in bodies:
@@ -77,7 +78,10 @@ class Amqp:
 
     @contextmanager
     def rpc_server(self, queue, answer):
-        """Serve as in RabbitMQ's RPC tutorial. `answer` takes a body and returns one. Yields the requests seen."""
+        """Serve as in RabbitMQ's RPC tutorial.
+
+        `answer` takes a body and returns one. Yields the requests seen.
+        """
         self.declare(queue)
         seen, stop = [], threading.Event()
 

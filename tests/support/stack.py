@@ -120,7 +120,12 @@ class Stack:
         target = app if ":" in app else f"tests.apps.{app}:app"
         log_path = self.folder / f"worker-{len(self.workers)}.log"
         environment = self.environment(**{"log_format": "json"} | settings)
-        worker = OsWorker([*(["sweep"] if app == "sweep" else ["run", target]), *arguments], environment, log_path, self.folder)
+        worker = OsWorker(
+            [*(["sweep"] if app == "sweep" else ["run", target]), *arguments],
+            environment,
+            log_path,
+            self.folder,
+        )
         self.workers.append(worker)
         return worker.wait_ready() if ready else worker
 

@@ -34,7 +34,7 @@ Http = Annotated[
     str | None, Option(metavar="ADDR", help="Serve /healthz, /readyz and /metrics on HOST:PORT.")
 ]
 
-_UI_EXTRA = ("jinja2", "multipart", "python_multipart", "starlette", "uvicorn")
+_UI_EXTRA = ("jinja2", "starlette", "uvicorn")
 
 
 def run(

@@ -88,7 +88,7 @@ class AsyncContext(_Facts):
 
     async def confirm(self) -> None:
         instance = self._instance
-        instance.refuse_inside_step()
+        instance.branch()  # refuses a call from inside a step
         if (
             instance.origin is not None
             and instance.halt is None
@@ -169,7 +169,7 @@ class AsyncContext(_Facts):
         call = instance.next_call(":restart")
         instance.recorded(call)
         if instance.cancel_seen:
-            instance.raise_cancelled()
+            instance.raise_cancelled(call)
         message = instance.process.message_for(payload, like=instance.message)
         await instance.store(call)
         instance.next_payload = pack_message(message)

@@ -10,6 +10,7 @@ from typing import Literal, NoReturn, TypeVar
 from worker.model.errors import DuplicateError, InstanceCancelledError, LimitError, UsageError
 from worker.model.limits import MAX_STEPS
 from worker.model.message import Message
+from worker.process.branches import Branch, current_branch
 from worker.process.definition import Process
 from worker.process.host import Host, Lane, Origin
 from worker.store import transitions
@@ -21,7 +22,7 @@ E = TypeVar("E", bound=BaseException)
 Halt = Literal["waiting", "released", "restarted", "lost", "ended"]
 
 running_instance: ContextVar["Instance | None"] = ContextVar("running_instance", default=None)
-inside_step: ContextVar["tuple[Instance, str] | None"] = ContextVar("inside_step", default=None)
+inside_step: ContextVar[str | None] = ContextVar("inside_step", default=None)
 
 
 class Unwind(BaseException):
@@ -34,11 +35,25 @@ class Unwind(BaseException):
 class Call:
     """One call of a step, wait or send: its key among the records, and its place among all calls."""
 
-    __slots__ = ("key", "order")
+    __slots__ = ("branch", "key", "order")
 
-    def __init__(self, key: str, order: int) -> None:
+    def __init__(self, key: str, order: int, branch: Branch) -> None:
         self.key = key
         self.order = order
+        self.branch = branch
+
+    @property
+    def cancellable(self) -> bool:
+        """A cancellation reaches each branch once.
+
+        The calls that it makes after that are the compensation.
+        """
+        through = self.branch.cancelled_through
+        return through is None or self.order <= through
+
+    def part(self, key: str) -> "Call":
+        """Return a wait that belongs to this call, and has a record of its own."""
+        return Call(key, self.order, self.branch)
 
 
 class Instance:
@@ -72,16 +87,14 @@ class Instance:
         self.busy = 0
         """Calls that are under way, other than those that only wait."""
         self.activity = 0
-        self.waiting_in: list[str] = []
+        self.waiting_in: list[Call] = []
         self.in_transaction = False
         self.cancel_requested = False
         self.cancel_seen = False
         self.failures: list[tuple[BaseException, Sequence[str]]] = []
 
-        self._cancel_through = 0
         self._pause_requested = False
         self._storing = False
-        self._counts: dict[str, int] = {}
         self._changes = Changes([], [])
         # A step on a thread can save progress while the rest of an async process checkpoints.
         self._lock = threading.Lock()
@@ -100,11 +113,10 @@ class Instance:
 
     def next_call(self, name: str) -> Call:
         """Fix a call's identity. This happens when it is made, not when it is awaited."""
-        count = self._counts[name] = self._counts.get(name, 0) + 1
-        return self.call(f"{name}#{count}")
+        return self.call(self.branch().next_key(name))
 
     def call(self, key: str) -> Call:
-        self.refuse_inside_step()
+        branch = self.branch()
         if self.halt:
             raise Unwind(self.halt)
         self.calls += 1
@@ -115,22 +127,29 @@ class Instance:
             )
         for observer in self.host.observers:
             observer.called(self, key)
-        return Call(key, self.calls)
+        return Call(key, self.calls, branch)
 
-    def refuse_inside_step(self) -> None:
-        inside = inside_step.get()
-        if inside is not None and inside[0] is self:
+    def branch(self) -> Branch:
+        """Return the caller's branch, or raise `UsageError` where `ctx` may not be used."""
+        branch = current_branch.get()
+        if branch is not None and running_instance.get() is self:
+            return branch
+        if (step := inside_step.get()) is not None:
             what = "transaction" if self.in_transaction else "step"
             raise UsageError(
-                f"{what} {inside[1]} calls ctx, but a {what} is recorded as a whole: make that call from the "
-                "process, or call this function directly with ctx so that it is part of the process"
+                f"{what} {step} calls ctx, but a {what} is recorded as a whole: make that call from "
+                "the process, or call this function directly with ctx so that it is part of the process"
             )
+        raise UsageError(
+            "ctx is used outside its process, such as on another thread, where the order of calls is chance: "
+            "use an async def process with asyncio.gather, or ctx.spawn"
+        )
 
     def recorded(self, call: Call) -> Record | None:
         """Return what an earlier run recorded for a call, or raise what that run raised there."""
         record = self.records.get(call.key)
         if record is not None and record.state == "interrupted":
-            self.raise_cancelled()
+            self.raise_cancelled(call)
         if record is not None and record.state == "duplicate":
             raise DuplicateError(record.value.decode())
         return record
@@ -170,10 +189,10 @@ class Instance:
         """Return if a call that has no outcome yet may be run now, by this worker."""
         while True:
             self.check_may_go_on()
-            if self.cancel_requested and self.can_cancel(call):
+            if self.cancel_requested and call.cancellable:
                 self.record(call.key, Record.instant("interrupted"))
                 try:
-                    self.raise_cancelled()
+                    self.raise_cancelled(call)
                 finally:
                     # Stored before any compensation runs, so that a resumed run turns back here too.
                     await self.commit()
@@ -193,13 +212,9 @@ class Instance:
         if self.token is None and self.origin and self.origin.taken_back:
             self.unwind("lost")
 
-    def can_cancel(self, call: Call) -> bool:
-        """A cancellation reaches the calls made before it. Those made later are the compensation."""
-        return not self.cancel_seen or call.order <= self._cancel_through
-
-    def raise_cancelled(self) -> NoReturn:
+    def raise_cancelled(self, call: Call) -> NoReturn:
         self.cancel_seen = True
-        self._cancel_through = self._cancel_through or self.calls
+        call.branch.cancel(self.calls)
         raise InstanceCancelledError(f"instance {self.id} was cancelled")
 
     def unwind(self, halt: Halt) -> NoReturn:
@@ -228,7 +243,7 @@ class Instance:
     ) -> Record | None:
         """Checkpoint, and open or look at a wait. Returns its record once it has closed."""
         assert self.token is not None
-        local, lapses, cancellable = self.address.local, self.writer.lapses, self.can_cancel(call)
+        local, lapses, cancellable = self.address.local, self.writer.lapses, call.cancellable
         with self._lock:
             changes = self.take_changes()
             transition = transitions.poll(

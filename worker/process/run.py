@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from worker.codec import round_trip
 from worker.model.errors import DuplicateError, InstanceCancelledError, StepError, UsageError
+from worker.process.branches import Branch, current_branch
 from worker.process.context import AsyncContext, Context
 from worker.process.instance import Instance, Unwind, running_instance
 from worker.process.steps import describe_error
@@ -43,6 +44,7 @@ async def run(instance: Instance, argument: Any) -> Ending:
     """Run an instance on its lane until it ends, waits or must stop."""
     process = instance.process
     running_instance.set(instance)
+    current_branch.set(Branch())
     for observer in instance.host.observers:
         observer.run_began(instance)
     value, error = b"", None

@@ -105,7 +105,7 @@ async def request(
     instance: Instance, call: Call, message: Callable[[], Message], timeout: Duration | None
 ) -> Any:
     limit = None if timeout is None else duration(timeout, "timeout")
-    answer = Call(ANSWER + instance.idempotency_key(call.key), call.order)
+    answer = call.part(ANSWER + instance.idempotency_key(call.key))
 
     def addressed() -> Message:
         asking = message()

@@ -9,7 +9,8 @@ from typing import Any, TypeVar, cast
 
 from worker.codec import decode, round_trip
 from worker.model.errors import CodecError, LimitError, StepError, StepInterruptedError, UsageError
-from worker.process.instance import Call, Instance, Unwind, inside_step
+from worker.process.branches import current_branch
+from worker.process.instance import Instance, Unwind, inside_step
 from worker.process.step_options import StepDefinition
 from worker.process.waits import wait
 from worker.store.records import PROGRESS, Failure, Record, now_ms
@@ -159,7 +160,7 @@ class StepRun:
     def end(self) -> None:
         self.instance.end_work()
 
-    async def prepare(self, started: int, attempts: int) -> None:
+    async def prepare(self, started: float, attempts: int) -> None:
         """Whatever must be stored before the function may run."""
         if self.definition.options.at_most_once:
             await self.instance.store(self.call)
@@ -197,7 +198,7 @@ class StepRun:
     async def _run_function(self, number: int) -> tuple[Any, BaseException | None]:
         instance, key, definition = self.instance, self.call.key, self.definition
         running = RunningStep(self, number)
-        outer = _current.set(running), inside_step.set((instance, definition.name))
+        outer = _current.set(running), inside_step.set(definition.name), current_branch.set(None)
         for observer in instance.host.observers:
             observer.attempt_began(instance, key, number)
         began, error = time.perf_counter(), None
@@ -216,12 +217,13 @@ class StepRun:
                 observer.attempt_ended(instance, key, time.perf_counter() - began, error)
             _current.reset(outer[0])
             inside_step.reset(outer[1])
+            current_branch.reset(outer[2])
 
     async def _back_off(self, record: Record) -> None:
         instance = self.instance
         if record.detail > LONG_BACK_OFF_MS:
             # Named by the failure's time, so that attempts after `worker retry` wait anew.
-            timer = Call(f":back-off:{self.call.key}:{record.ended}", self.call.order)
+            timer = self.call.part(f":back-off:{self.call.key}:{record.ended}")
             await wait(instance, timer, record.detail / 1000)
             return
         until = time.monotonic() + min(record.ended + record.detail - now_ms(), record.detail) / 1000

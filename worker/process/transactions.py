@@ -76,7 +76,7 @@ class TransactionRun(StepRun):
         self.instance.in_transaction = False
         super().end()
 
-    async def prepare(self, started: int, attempts: int) -> None:
+    async def prepare(self, started: float, attempts: int) -> None:
         # Redis first: a duplicate is turned away before SQL sees anything, and whatever does commit
         # has an instance that will finish.
         await self.instance.store(self.call, self._key)

@@ -65,7 +65,7 @@ async def wait(
     finally:
         instance.end_work()
     if record is None:
-        instance.waiting_in.append(call.key)
+        instance.waiting_in.append(call)
         try:
             record = await _stay(instance, call, timeout_ms, addresses)
         except Unwind:
@@ -73,10 +73,10 @@ async def wait(
             raise
         finally:
             if instance.halt is None:
-                instance.waiting_in.remove(call.key)
+                instance.waiting_in.remove(call)
                 instance.activity += 1
     if record.state == "interrupted":
-        instance.raise_cancelled()
+        instance.raise_cancelled(call)
     return record
 
 

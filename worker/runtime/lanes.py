@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Generator
 from functools import partial
 from typing import Any, TypeVar
 
+from worker.process.branches import make_task
 from worker.process.host import Lane
 from worker.process.instance import Unwind
 from worker.process.steps import run_through
@@ -103,6 +104,13 @@ class Lanes:
         self._thread = threading.Thread(target=self._run_loop, name="worker-async", daemon=True)
         self._thread.start()
 
+    def check_open(self, work: Coroutine[Any, Any, Any] | None = None) -> None:
+        """Unwind a process that has outlived its worker, as nothing would ever answer it."""
+        if self.closed:
+            if work is not None:
+                work.close()
+            raise Unwind("lost")
+
     def current(self) -> Lane:
         return self.loop_lane if threading.current_thread() is self._thread else self.thread_lane
 
@@ -130,7 +138,7 @@ class Lanes:
         self, work: Awaitable[Any], receiver: Receiver, context: contextvars.Context | None = None
     ) -> None:
         """On either loop, run `work` as a task and give its `_Outcome` to the receiver."""
-        task = asyncio.get_running_loop().create_task(_report(work, receiver), context=context)
+        task = asyncio.Task(_report(work, receiver), context=context)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
@@ -180,6 +188,7 @@ class Lanes:
     def _run_loop(self) -> None:
         loop = self.processes.loop
         asyncio.set_event_loop(loop)
+        loop.set_task_factory(make_task)
         loop.set_exception_handler(_ignore_unwinding)
         while True:
             try:
@@ -214,13 +223,13 @@ class _ThreadLane:
         self._lanes = lanes
 
     def write(self, writer: Writer, transition: bytes) -> Awaitable[Any]:
-        if self._lanes.closed:
-            raise Unwind("lost")
+        self._lanes.check_open()
         blocker = _Blocker()
         self._lanes.engine.post(writer.submit, transition, blocker.resolve)
         return blocker
 
     async def on_engine(self, work: Coroutine[Any, Any, T]) -> T:
+        self._lanes.check_open(work)
         blocker = _Blocker()
         self._lanes.engine.post(self._lanes.start_task, work, blocker.resolve)
         result: T = blocker.wait().unwrap()
@@ -261,13 +270,13 @@ class _LoopLane:
         self._from_engine = partial(lanes.processes.post_from, lanes.engine.loop, settle)
 
     def write(self, writer: Writer, transition: bytes) -> Awaitable[Any]:
-        if self._lanes.closed:
-            raise Unwind("lost")
+        self._lanes.check_open()
         future = self._loop.create_future()
         self._to_engine(writer.submit, transition, partial(self._from_engine, future))
         return future
 
     async def on_engine(self, work: Coroutine[Any, Any, T]) -> T:
+        self._lanes.check_open(work)
         future = self._loop.create_future()
         self._to_engine(self._lanes.start_task, work, partial(self._from_engine, future))
         result: T = (await future).unwrap()

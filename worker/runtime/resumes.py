@@ -78,7 +78,10 @@ class Resumes:
         if crashes > self._core.settings.max_recoveries:
             return runner.too_many_crashes(crashes)
         try:
-            payload, instance.records = await self._core.store.load(instance.address)
+            stored = await self._core.store.load(instance.address, instance.token)
+            if stored is None:
+                return Ending("lost")
+            payload, instance.records = stored
             if payload is None:
                 raise CodecError("its payload is no longer in Redis")
             instance.message = unpack_message(payload)
@@ -90,9 +93,6 @@ class Resumes:
         instance.key, instance.seed = state.text("key"), state.text("seed")
         instance.restarts, instance.recovered = state.number("restarts"), state.number("recoveries") > 0
         instance.cancel_requested = bool(state.text("cancel"))
-        instance.cancel_seen = instance.cancel_requested and any(
-            record.state == "interrupted" for record in instance.records.values()
-        )
         if crashes:
             log.info("resuming after its worker was lost", extra=runner.about(instance, "recovered"))
         return await runner.execute(self._core, instance, argument)

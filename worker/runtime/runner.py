@@ -48,7 +48,10 @@ def _last_transition(instance: Instance, ending: Ending) -> bytes:
     assert instance.token is not None
     owned = instance.address.local, instance.token, instance.take_changes()
     if ending.kind == "waiting":
-        return transitions.suspend(*owned, instance.waiting_in, not instance.cancel_seen)
+        calls = instance.waiting_in
+        return transitions.suspend(
+            *owned, [call.key for call in calls], any(call.cancellable for call in calls)
+        )
     if ending.kind == "restarted":
         return transitions.restart(*owned, instance.next_payload)
     if ending.kind in ("released", "lost"):

@@ -45,12 +45,10 @@ _SENDS = (":publish#", ":reply#", ":request#")
 async def ending(store: Store, address: Address) -> tuple[State, Record | None]:
     """Return an instance's state, and its result or error if it has ended."""
     tag = store.tag(address.partition)
-    *_, (state, end) = await store.link.call(
+    state, end = await store.link.read(
         tag,
-        ("MULTI",),
         ("HGETALL", f"{tag}:state:{address.local}"),
         ("HGET", f"{tag}:steps:{address.local}", END),
-        ("EXEC",),
     )
     return State(state), Record.read(end) if end else None
 
@@ -58,9 +56,8 @@ async def ending(store: Store, address: Address) -> tuple[State, Record | None]:
 async def details(store: Store, address: Address) -> InstanceDetails | None:
     tag, local = store.tag(address.partition), address.local
     mailbox = box_prefix(str(address))
-    *_, (fields, payload, steps, history, open_waits, outbox_error, unmatched) = await store.link.call(
+    fields, payload, steps, history, open_waits, outbox_error, unmatched = await store.link.read(
         tag,
-        ("MULTI",),
         ("HGETALL", f"{tag}:state:{local}"),
         ("GET", f"{tag}:payload:{local}"),
         ("HGETALL", f"{tag}:steps:{local}"),
@@ -68,7 +65,6 @@ async def details(store: Store, address: Address) -> InstanceDetails | None:
         ("HGETALL", f"{tag}:waits:{local}"),
         ("HGET", f"{tag}:outbox-errors", local),
         ("ZRANGEBYLEX", f"{tag}:mailbox", f"[{mailbox}", f"({mailbox}~", "LIMIT", 0, 1000),
-        ("EXEC",),
     )
     if not fields or payload is None:
         return None
@@ -127,7 +123,7 @@ def _history(entries: list[bytes], confirm: Record | None) -> list[Event]:
     return events
 
 
-def _wait(step: str, opened: int, deadline: int, addresses: list[Any], record: Record | None) -> WaitView:
+def _wait(step: str, opened: float, deadline: int, addresses: list[Any], record: Record | None) -> WaitView:
     kind = next(kind for prefix, kind in _WAIT_KINDS.items() if step.startswith(prefix))
     return WaitView(
         step=step,
@@ -169,7 +165,7 @@ def _waiting_for(summary: InstanceSummary, waits: list[WaitView]) -> Iterator[st
             yield f"{what}, until {wait.deadline:%Y-%m-%d %H:%M:%S} UTC" if wait.deadline else what
 
 
-def _callback(name: bytes, state: Literal["unmatched", "handled"], at: int, packed: bytes) -> CallbackView:
+def _callback(name: bytes, state: Literal["unmatched", "handled"], at: float, packed: bytes) -> CallbackView:
     message = unpack_message(packed)
     return CallbackView(name.decode() or "(answer)", state, moment(at), message.message_id, read_any(message))
 

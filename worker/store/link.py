@@ -10,9 +10,11 @@ from redis import exceptions as driver
 from redis.asyncio.connection import AbstractConnection
 from tenacity import wait_random_exponential
 
+from worker.codec import pack_raw
 from worker.model.errors import SettingsError, UnavailableError
 from worker.model.retrying import retrying
 from worker.model.wording import excerpt, redact
+from worker.store.script import read_script
 from worker.store.topology import Command, Node, Topology, exchange
 
 T = TypeVar("T")
@@ -47,18 +49,28 @@ class Link:
 
         return await self.persist(attempt)
 
+    async def read(self, tag: str, *commands: Command) -> list[Any]:
+        """Like `call`, for reads that must see one moment. MULTI would do, but a full Redis refuses it."""
+        packed = [
+            pack_raw([part if isinstance(part, bytes) else str(part) for part in each]) for each in commands
+        ]
+        return list((await self.call(tag, ("EVAL", read_script(), 1, tag, *packed)))[0])
+
     async def send(self, tag: str, commands: Sequence[Command]) -> list[Any]:
         """Try once, on one connection. A command's error is returned in its place."""
         async with self._room:
             node = await self.topology.locate(tag)
-            idle = self._idle.get(node)
+            idle = self._idle.setdefault(node, [])
             connection = idle.pop() if idle else self.topology.connection(node)
             try:
                 replies = await exchange(connection, commands)
             except BaseException:
                 await connection.disconnect(nowait=True)
                 raise
-            self._idle.setdefault(node, []).append(connection)
+            if self._idle.get(node) is idle:
+                idle.append(connection)
+            else:  # the pool was emptied meanwhile, and this one may lead to a former primary
+                await connection.disconnect(nowait=True)
             return replies
 
     async def persist(self, attempt: Callable[[], Awaitable[T]]) -> T:

@@ -106,8 +106,8 @@ async def _newest(
     else:
         keys = [":".join((tag, "index", status, *terms)) for status in statuses]
         commands = [("ZREVRANGEBYLEX", key, below, "-", "LIMIT", 0, limit) for key in keys]
-        # In one transaction, so that an instance on its way between two statuses is in one of them.
-        *_, pages = await store.link.call(tag, ("MULTI",), *commands, ("EXEC",))
+        # At one moment, so that an instance on its way between two statuses is in one of them.
+        pages = await store.link.read(tag, *commands)
     return local_addresses(partition, [local for page in pages for local in page])
 
 
@@ -137,14 +137,12 @@ async def counts(store: Store, partition: Partition) -> dict[str, int]:
     if first and float(first[1]) < int(now) * 1000:
         while await store.writer(partition).write(transitions.trim()) == b"more":
             pass
-    *_, (totals, outboxes, stuck, *sizes) = await store.link.call(
+    totals, outboxes, stuck, *sizes = await store.link.read(
         tag,
-        ("MULTI",),
         ("HGETALL", f"{tag}:counts"),
         ("ZCARD", f"{tag}:outboxes"),
         ("HLEN", f"{tag}:outbox-errors"),
         *[("ZCARD", f"{tag}:index:{status}") for status in STATUSES],
-        ("EXEC",),
     )
     total = {name.decode(): int(value) for name, value in pairs(totals)}
     return {

@@ -15,8 +15,8 @@ RESULT = ":result:"
 ANSWER = ":answer:"
 
 
-def now_ms() -> int:
-    return time.time_ns() // 1_000_000
+def now_ms() -> float:
+    return time.time() * 1000
 
 
 class Record(NamedTuple):
@@ -29,8 +29,8 @@ class Record(NamedTuple):
 
     state: str
     value: bytes
-    started: int
-    ended: int
+    started: float
+    ended: float
     attempts: int = 0
     detail: Any = 0
 

@@ -1,4 +1,4 @@
-"""The one Lua script, put together from its files."""
+"""The Lua script that does all writing, put together from its files, and the one that reads."""
 
 import functools
 import hashlib
@@ -27,3 +27,8 @@ def batch_script(*, full: bool) -> Script:
     parts.append((folder / "batch.lua").read_text("utf-8"))
     source = "\n".join(parts)
     return Script(source, hashlib.sha1(source.encode(), usedforsecurity=False).hexdigest())
+
+
+@functools.cache
+def read_script() -> str:
+    return (files("worker.store") / "lua" / "read.lua").read_text("utf-8")

@@ -36,13 +36,20 @@ class Store:
             self.writers[partition] = Writer(self.link, self.tag(partition), self.sender)
         return self.writers[partition]
 
-    async def load(self, address: Address) -> tuple[bytes | None, dict[str, Record]]:
-        """Return an instance's payload and step records."""
-        tag = self.tag(address.partition)
-        payload, steps = await self.link.call(
-            tag, ("GET", f"{tag}:payload:{address.local}"), ("HGETALL", f"{tag}:steps:{address.local}")
+    async def load(
+        self, address: Address, token: bytes | None
+    ) -> tuple[bytes | None, dict[str, Record]] | None:
+        """Return the payload and step records of an instance claimed with this token, or None if it is
+        lost."""
+        tag, local = self.tag(address.partition), address.local
+        # During a failover a read can reach a server that is behind. One that has the token has every step.
+        stored_token, payload, steps = await self.link.call(
+            tag,
+            ("HGET", f"{tag}:state:{local}", "token"),
+            ("GET", f"{tag}:payload:{local}"),
+            ("HGETALL", f"{tag}:steps:{local}"),
         )
-        return payload, read_steps(steps)
+        return (payload, read_steps(steps)) if stored_token == token else None
 
     async def backlog(self, partition: Partition) -> int:
         tag = self.tag(partition)

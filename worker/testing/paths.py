@@ -10,10 +10,7 @@ from worker.testing.arguments import Snapshot, difference, snapshot
 from worker.testing.wording import call_words
 
 _FIX = "Read the clock, random values and outside state in a step, so that they are recorded"
-_BRANCH_FIX = (
-    "Calls of one name are numbered in the order that they are made, so branches that run together must "
-    "not race to call the same step: give each its own @step(name=...), or spawn a child for each"
-)
+_BRANCH_FIX = "Tasks must not race for work, as on a shared queue: give each its own from the start"
 
 
 @dataclass
