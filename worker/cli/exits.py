@@ -6,6 +6,7 @@ import sysconfig
 import traceback
 from enum import IntEnum
 from pathlib import Path
+from typing import Any
 
 import typer
 
@@ -13,6 +14,8 @@ from worker.model import errors
 from worker.model.wording import excerpt, printable, redact
 
 PACKAGE = Path(errors.__file__).resolve().parents[1]
+# The base of Typer's own errors: ClickException in older versions, and TyperException in newer ones.
+_ParserError: Any = next(kind for kind in typer.BadParameter.__mro__ if Exception in kind.__bases__)
 
 
 class Code(IntEnum):
@@ -44,7 +47,7 @@ _CODES: dict[type[Exception], Code] = {
     errors.UnusableMessageError: Code.WRONG_INPUT,
     errors.CodecError: Code.WRONG_INPUT,
     errors.LimitError: Code.WRONG_INPUT,
-    typer.TyperException: Code.WRONG_INPUT,
+    _ParserError: Code.WRONG_INPUT,
     errors.UnavailableError: Code.UNAVAILABLE,
     errors.NotFoundError: Code.NOT_FOUND,
     errors.StatusError: Code.WRONG_STATUS,
@@ -63,7 +66,7 @@ def line_of(error: BaseException) -> str:
     """Return the cause and the fix, on one line and with no password."""
     if isinstance(error, errors.WorkerError):
         text = str(error)
-    elif isinstance(error, typer.TyperException):
+    elif isinstance(error, _ParserError):
         command = getattr(getattr(error, "ctx", None), "command_path", "worker")
         text = f"{error.format_message().rstrip('.')}: see `{command} --help`"
     else:
