@@ -1,0 +1,1 @@
+"""The benchmark: this product and its peers, in turn, on private servers."""

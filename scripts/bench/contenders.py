@@ -1,0 +1,50 @@
+"""Who is measured, and with which settings. `--peer NAME.OPTION=VALUE` changes a peer's."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from scripts.bench import messages
+
+
+@dataclass(frozen=True)
+class Contender:
+    title: str
+    program: str
+    """A module of `consumers`; for this product, MODULE:APP."""
+    options: Mapping[str, int | str] = field(default_factory=dict)
+    store: Literal["redis", "postgres"] | None = None
+    envelope: Callable[[int, str], messages.Envelope] = messages.plain
+    messages: int = 20_000
+    scraped: bool = False
+
+    @property
+    def ours(self) -> bool:
+        return ":" in self.program
+
+
+# In running order: the two sides of a ratio with a target run close together.
+CONTENDERS = {
+    "async-http": Contender("async def process, metrics on", "ours:async_app", store="redis", scraped=True),
+    "async": Contender("async def process", "ours:async_app", store="redis"),
+    "dramatiq": Contender(
+        "Dramatiq",
+        "with_dramatiq",
+        {"threads": 1, "prefetch": 256, "middleware": 0},
+        envelope=messages.for_dramatiq,
+    ),
+    "hand-written": Contender(
+        "hand-written consumer", "hand_written", {"threads": 32, "prefetch": 128}, "redis"
+    ),
+    "def": Contender("def process", "ours:def_app", store="redis"),
+    # The full number would take minutes a round.
+    "dbos": Contender("DBOS", "with_dbos", {"threads": 4, "prefetch": 32}, "postgres", messages=1000),
+    "pika": Contender("pika, ack only", "ack_only", {"prefetch": 1000}),
+    "celery": Contender(
+        "Celery",
+        "with_celery",
+        {"pool": "solo", "threads": 1, "prefetch": 256, "acks_late": 1},
+        envelope=messages.for_celery,
+    ),
+    "faststream": Contender("FastStream", "with_faststream", {"prefetch": 256, "apply_types": 0}),
+}

@@ -1,0 +1,1 @@
+"""The measurements. Each takes a `Rig` and returns rows of the table."""

@@ -1,0 +1,66 @@
+"""Reading back what a run left in its store."""
+
+from collections.abc import Iterator
+
+import redis
+
+from scripts.bench.checks import Stored, check_completed
+from scripts.bench.messages import key_of
+from worker import Client, InstanceSummary
+from worker.store.addresses import Address
+from worker.store.records import read_steps
+
+PROCESS = "bench"
+
+
+def count(client: Client, status: str) -> int:
+    return int(client.stats()["processes"].get(PROCESS, {}).get(status, 0))
+
+
+def pages(client: Client) -> Iterator[list[InstanceSummary]]:
+    after = None
+    while page := client.list(PROCESS, limit=1000, after=after):
+        yield page
+        after = page[-1].id
+
+
+def check_ours(client: Client, sent: int, steps: int = 3) -> None:
+    check_completed(_instances(client), _keys(sent), steps)
+
+
+def check_hand_written(url: str, sent: int) -> None:
+    """It deletes its checkpoints, so a key with no state beside it is an instance that has completed."""
+    with redis.Redis.from_url(url, decode_responses=True) as store:
+        names = set(store.keys())
+    keys = [name.removeprefix("key:") for name in names if name.startswith("key:")]
+    found = [Stored(key, "running" if f"state:{key}" in names else "completed", 0) for key in keys]
+    check_completed(found, _keys(sent), 0)
+
+
+def check_dbos(dsn: str, sent: int) -> None:
+    import psycopg
+
+    query = """
+        SELECT workflow_uuid, CASE status WHEN 'SUCCESS' THEN 'completed' ELSE status END, count(function_id)
+        FROM dbos.workflow_status LEFT JOIN dbos.operation_outputs USING (workflow_uuid) GROUP BY 1, 2
+    """
+    with psycopg.connect(dsn) as connection:
+        check_completed(map(Stored._make, connection.execute(query)), _keys(sent), 3)
+
+
+def _keys(sent: int) -> list[str]:
+    return [key_of(number) for number in range(sent)]
+
+
+def _instances(client: Client) -> Iterator[Stored]:
+    # `Client.get` for each instance would take longer than the run, so the steps are read in bulk.
+    with redis.Redis.from_url(client.settings.redis_url) as store:
+        for page in pages(client):
+            pipeline = store.pipeline(transaction=False)
+            for instance in page:
+                partition, local = Address.parse(instance.id)
+                pipeline.hgetall(f"{{{client.settings.namespace}:{partition}}}:steps:{local}")
+            for instance, fields in zip(page, pipeline.execute(), strict=True):
+                records = read_steps([part for pair in fields.items() for part in pair])
+                done = sum(each.state == "done" for name, each in records.items() if not name.startswith(":"))
+                yield Stored(instance.duplicate_key, instance.status, done)
