@@ -1,17 +1,19 @@
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -n 3
+PYTEST := pytest -n 3
 
-.PHONY: help demo test test-slow test-all lint chaos bench lock
+.PHONY: help demo test test-slow test-all test-oldest test-python lint chaos bench lock
 
 help:
-	@echo "make demo       send orders to two workers, kill one, and count the results"
-	@echo "make test       run the tests, except the slow ones"
-	@echo "make test-slow  run only the slow tests"
-	@echo "make test-all   run every test"
-	@echo "make lint       check style, types and layers"
-	@echo "make chaos      run the fault-injection check (ARGS=--help for options)"
-	@echo "make bench      run the benchmark (ARGS=--help for options)"
-	@echo "make lock       update requirements.lock (ARGS=--upgrade for newer versions)"
+	@echo "make demo         send orders to two workers, kill one, and count the results"
+	@echo "make test         run the tests, except the slow ones"
+	@echo "make test-slow    run only the slow tests"
+	@echo "make test-all     run every test"
+	@echo "make test-oldest  run make test's tests on the oldest dependencies allowed"
+	@echo "make test-python  run them on another Python (PYTHON=python3.13)"
+	@echo "make lint         check style, types and layers"
+	@echo "make chaos        run the fault-injection check (ARGS=--help for options)"
+	@echo "make bench        run the benchmark (ARGS=--help for options)"
+	@echo "make lock         update requirements.lock (ARGS=--upgrade for newer versions)"
 
 demo:
 	@scripts/setup demo
@@ -19,15 +21,22 @@ demo:
 
 test:
 	@scripts/setup test
-	$(PYTEST) -m "not slow" $(ARGS)
+	$(BIN)/$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow:
 	@scripts/setup test
-	$(PYTEST) -m slow $(ARGS)
+	$(BIN)/$(PYTEST) -m slow $(ARGS)
 
 test-all:
 	@scripts/setup test
-	$(PYTEST) $(ARGS)
+	$(BIN)/$(PYTEST) $(ARGS)
+
+test-oldest:
+	@scripts/setup test-oldest
+	.venv-oldest/bin/$(PYTEST) -m "not slow" $(ARGS)
+
+test-python:
+	venv=$$(scripts/setup test-python) && $$venv/bin/$(PYTEST) -m "not slow" $(ARGS)
 
 lint:
 	@scripts/setup lint
