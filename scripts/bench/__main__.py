@@ -15,13 +15,20 @@ from scripts.bench import chart, facts, profiling, table
 from scripts.bench.checks import BenchError
 from scripts.bench.contenders import CONTENDERS, Contender
 from scripts.bench.rig import Rig, note
-from scripts.bench.rows import throughput
+from scripts.bench.rows import growth, latency, scaling, throughput, waiting
 from worker import WorkerError
 from worker.model.settings import Settings
 from worker.servers import RabbitServer
 
 ROWS: dict[str, Callable[[Rig], list[table.Row]]] = {
     "throughput": throughput.measure,
+    "latency": latency.first_step,
+    "hand-over": latency.hand_over,
+    "scaling": scaling.measure,
+    "waiting": waiting.measure,
+    "steps": growth.steps,
+    "memory": growth.memory,
+    "takeover": latency.takeover,
 }
 _OWN_SETTINGS = ("amqp_url", "redis_url", "namespace", "http")
 
@@ -110,11 +117,13 @@ def run(rig: Rig, arguments: argparse.Namespace) -> bool:
     rows, failures = [], {}
     for name in arguments.only:
         note(name)
+        began = time.monotonic()
         try:
             rows += ROWS[name](rig)
         except (BenchError, WorkerError) as error:
             failures[name] = str(error)
             note(f"{name} failed: {error}")
+        note(f" {time.monotonic() - began:.0f} s")
     if rows:
         print(f"\n{table.results(rows)}")
     if rig.drains:

@@ -23,6 +23,11 @@ class Contender:
         return ":" in self.program
 
 
+def probe(app: str, **options: int) -> Contender:
+    """This product, running one of the apps in `consumers.probes`."""
+    return Contender(app, f"probes:{app}", options, "redis")
+
+
 # In running order: the two sides of a ratio with a target run close together.
 CONTENDERS = {
     "async-http": Contender("async def process, metrics on", "ours:async_app", store="redis", scraped=True),

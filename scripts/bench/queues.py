@@ -31,7 +31,7 @@ class Queue:
 
     def __exit__(self, error_type: object, *error: object) -> None:
         # After an interrupt the connection may be in mid-frame, and the broker is about to go anyway.
-        if error_type is None:
+        if error_type in (None, BenchError):
             self._channel.queue_delete(self.name)
             self._connection.close()
 
@@ -51,12 +51,9 @@ class Queue:
         self.publish_all(range(count))
         self._wait(lambda state: state.message_count == count, "fill")
 
-    def wait_for_consumers(self, count: int) -> None:
-        self._wait(lambda state: state.consumer_count == count, f"reach {count} consumers")
-
     def left(self) -> int:
         """Return the depth once the consumers have gone, which puts back what they never acknowledged."""
-        self.wait_for_consumers(0)
+        self._wait(lambda state: not state.consumer_count, "lose its consumers")
         return int(self._state().message_count)
 
     def _state(self) -> Any:
