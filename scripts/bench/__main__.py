@@ -17,7 +17,7 @@ from scripts.bench.contenders import CONTENDERS, Contender
 from scripts.bench.rig import Rig, note
 from scripts.bench.rows import growth, latency, scaling, throughput, waiting
 from worker import WorkerError
-from worker.model.settings import Settings
+from worker.model.settings import load_settings
 from worker.servers import RabbitServer
 
 ROWS: dict[str, Callable[[Rig], list[table.Row]]] = {
@@ -85,7 +85,7 @@ def parse() -> argparse.Namespace:
     try:
         check(arguments)
         arguments.peer = with_options(arguments.peer)
-    except ValueError as error:
+    except (ValueError, WorkerError) as error:
         parser.error(str(error))
     return arguments
 
@@ -96,7 +96,7 @@ def check(arguments: argparse.Namespace) -> None:
         raise ValueError("--rounds and --scale must be above 0")
     if any(name in _OWN_SETTINGS for name, _ in arguments.set):
         raise ValueError(f"--set: the benchmark chooses {', '.join(_OWN_SETTINGS)} itself")
-    Settings(**dict(arguments.set))
+    load_settings(**dict(arguments.set))
     for file in filter(None, (arguments.json, arguments.chart, arguments.profile)):
         if not file.parent.is_dir():
             raise ValueError(f"there is no folder {file.parent}")

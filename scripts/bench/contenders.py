@@ -35,7 +35,7 @@ CONTENDERS = {
     "dramatiq": Contender(
         "Dramatiq",
         "with_dramatiq",
-        {"threads": 1, "prefetch": 256, "middleware": 0},
+        {"threads": 1, "prefetch": 1000, "middleware": 0},
         envelope=messages.for_dramatiq,
     ),
     "hand-written": Contender(
@@ -43,7 +43,7 @@ CONTENDERS = {
     ),
     "def": Contender("def process", "ours:def_app", store="redis"),
     # The full number would take minutes a round.
-    "dbos": Contender("DBOS", "with_dbos", {"threads": 4, "prefetch": 32}, "postgres", messages=1000),
+    "dbos": Contender("DBOS", "with_dbos", {"threads": 16, "prefetch": 64}, "postgres", messages=1000),
     "pika": Contender("pika, ack only", "ack_only", {"prefetch": 1000}),
     "celery": Contender(
         "Celery",
