@@ -56,6 +56,9 @@ class Topology:
             raise SettingsError(f"redis_url: {error}") from None
         self._options: dict[str, Any] = {"socket_timeout": _SOCKET_TIMEOUT, **given}
         self._options.setdefault("socket_connect_timeout", self._options["socket_timeout"])
+        if "ssl_certfile" in self._options:
+            # The key may be in the same file. Before 7.2, redis-py would then present no certificate.
+            self._options.setdefault("ssl_keyfile", self._options["ssl_certfile"])
         # The writer repeats batches itself, and reads replies in their plain RESP2 form.
         self._options |= {"retry": Retry(NoBackoff(), 0), "protocol": 2, "decode_responses": False}
         self._class = self._options.pop("connection_class", Connection)
