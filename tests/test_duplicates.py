@@ -3,11 +3,12 @@
 import logging
 import random
 from collections import Counter
+from contextlib import suppress
 
 import pytest
 
 from tests.support.journal import note, pass_gate, until
-from worker import App, DuplicateError, InstanceFailedError, Retry, step
+from worker import App, DuplicateError, InstanceFailedError, Retry, current_step, step
 
 
 def app_with(**options):
@@ -236,3 +237,50 @@ def test_an_instance_that_fails_before_its_first_checkpoint_is_kept_for_retry(st
     stack.client.retry(stack.only().id)
     stack.wait_counts("job", completed=1)
     assert stack.journal.events() == ["first"]
+
+
+@pytest.mark.parametrize("stored_early_by", ["a client", "a failure"])
+def test_a_manual_checkpoint_claims_its_key_for_an_instance_that_was_stored_early(stack, stored_early_by):
+    app, faults = App(), [ConnectionError()] * (2 * (stored_early_by == "a failure"))
+
+    @step(retry=Retry(attempts=1))
+    def look_up():
+        if faults:
+            raise faults.pop()
+        return "invoice"
+
+    @app.process(first_checkpoint="manual")
+    def job(ctx, body):
+        with suppress(DuplicateError):
+            ctx.checkpoint(duplicate_key=ctx.step(look_up))
+            ctx.step(note, "pay")
+        ctx.sleep(0.01)
+
+    stack.embed(app, duplicate_key_ttl=60)
+    if stored_early_by == "a client":
+        for key in ("first", "second"):
+            stack.client.start(job, {}, key)
+    else:
+        stack.amqp.publish("job", {}, {})
+        stack.wait_counts("job", failed=2)
+        for failed in stack.client.list():
+            stack.client.retry(failed.id)
+    stack.wait_counts("job", completed=2, duplicates=1)
+    assert stack.journal.events() == ["pay"]
+    keys = ["invoice", "first", "second"] if stored_early_by == "a client" else ["invoice"]
+    assert all(0 < key_ttl(stack, key) <= 60_000 for key in keys)
+
+
+def test_a_like_message_after_the_keys_time_gets_new_idempotency_keys(stack):
+    app = App()
+
+    @app.process(duplicate_key="id", duplicate_key_ttl=0.05, confirm="on_completion")
+    def job(ctx, body):
+        ctx.step(lambda: note("top up", key=current_step().idempotency_key))
+
+    stack.embed(app)
+    for day in (1, 2):
+        stack.amqp.publish("job", {"id": 1})
+        stack.wait_counts("job", completed=day)
+        until(lambda: key_ttl(stack, 1) == -2)
+    assert len({entry["key"] for entry in stack.journal.read()}) == 2

@@ -265,3 +265,28 @@ def test_a_payload_that_the_child_could_not_use_fails_the_parent(stack):
     with pytest.raises(InstanceFailedError, match="process weigh cannot use this payload.*weight"):
         stack.client.start(ship, {}).result(30)
     assert stack.counts("weigh")["started"] == 0
+
+
+def test_a_malformed_direct_reply_to_is_undeliverable_and_harms_no_consumer(stack, caplog):
+    app = App()
+    app.process(name="job")(lambda ctx, body: ctx.reply("hello"))
+    stack.embed(app)
+    for address in ("amq.rabbitmq.reply-to.abc.def", b"amq.rabbitmq.reply-to.\xff", None):
+        stack.amqp.publish("job", {}, reply_to=address)
+    stack.wait_counts("job", completed=3, outboxes=0)
+    assert {stack.client.get(each.id).outbox[0].state for each in stack.client.list()} == {"undeliverable"}
+    assert "consuming" not in caplog.text
+
+
+def test_an_answer_that_comes_after_its_timeout_failed_the_instance_is_there_for_the_retry(stack):
+    app = App()
+    app.process(name="job")(lambda ctx, body: ctx.request("slow", 1, timeout=0.05))
+    stack.amqp.declare("slow")
+    stack.embed(app)
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "failed")
+    ((asked, _),) = stack.amqp.take("slow", 1)
+    stack.amqp.publish(asked.reply_to, "at last", correlation_id=asked.correlation_id)
+    until(lambda: stack.client.get(handle.id).callbacks)
+    stack.client.retry(handle.id)
+    assert handle.result(30) == "at last"

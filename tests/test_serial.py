@@ -11,14 +11,14 @@ import pytest
 
 from tests.support.journal import is_open, note, pass_gate, until
 from tests.support.stack import ROOT
-from worker import App, StatusError
+from worker import App, Retry, StatusError, step
 
 
 def assert_in_order_with_no_overlap(stack, keys, per_key):
     for key in keys:
         entries = stack.journal.read(key=key)
         # Any overlap, or any step out of order, would split one of these runs in two.
-        runs = [step for step, _ in groupby((entry["n"], entry["half"]) for entry in entries)]
+        runs = [each for each, _ in groupby((entry["n"], entry["half"]) for entry in entries)]
         assert runs == [(n, half) for n in range(per_key) for half in (1, 2)], key
         assert {(entry["n"], entry["half"]) for entry in entries if entry["event"] == "end"} == set(runs)
 
@@ -225,3 +225,19 @@ def test_the_examples_fencing_token_stops_a_frozen_workers_late_write(stack):
     first.signal(signal.SIGCONT)
     until(lambda: first.logged("lost"))
     assert read("SELECT balance FROM balances") == [(12,)]
+
+
+def test_a_timed_out_thread_keeps_its_turn_until_it_ends(stack):
+    app = App()
+
+    @step(timeout=0.1, retry=Retry(attempts=2, wait=0))
+    def slow():
+        note("begin")
+        time.sleep(0.3)
+        note("end")
+
+    app.process(name="job", serial=True)(lambda ctx, body: ctx.step(slow))
+    stack.embed(app)
+    stack.amqp.publish("job", {}, {})
+    stack.wait_counts("job", failed=2)
+    assert stack.journal.events() == ["begin", "end"] * 4

@@ -1,5 +1,6 @@
 """Servers that are full, silent, away or wrongly set up."""
 
+import os
 import signal
 import time
 from collections import Counter
@@ -201,3 +202,30 @@ def test_valkey_works_and_wait_fsync_holds_the_confirm_until_the_write_is_on_dis
 def test_wait_fsync_is_refused_where_the_server_cannot_do_it(make_stack, rabbit):
     stack = make_stack(rabbit, RedisServer(options={"appendonly": "no"}))
     assert "set appendonly yes" in start_error(stack, wait_fsync=True)
+
+
+def test_an_instance_that_redis_rolled_back_under_a_live_worker_is_not_stranded(make_stack, rabbit):
+    stack = make_stack(rabbit, RedisServer())
+    worker = stack.spawn("orders")
+    stack.amqp.publish("orders", {"id": 1, "block": "mail"})
+    stack.journal.wait("mail")
+    (log,) = stack.redis_server.directory.rglob("*.incr.aof")
+    size = log.stat().st_size
+    stack.journal.open("go")
+    stack.wait_counts("fulfil", completed=1)
+    stack.redis_server.kill()
+    os.truncate(log, size)  # as a crash under `everysec`, or a failover, would
+    stack.redis_server.start()
+
+    stack.journal.wait("mail", 2)
+    stack.wait_counts("fulfil", completed=1)
+    assert worker.logged("rolled_back")
+
+
+def test_a_connection_lost_while_queues_are_declared_does_not_fail_the_start(stack):
+    rabbit = stack.proxy(stack.rabbit)
+    drops = [rabbit.on(name, "drop_reply") for name in (b"job.dead", b"resume.job")]
+    stack.embed(busy.app, amqp_url=rabbit.address)
+    assert [drop.fired for drop in drops] == [1, 1]
+    stack.amqp.publish("job", {"id": 1})
+    stack.wait_counts("job", completed=1)

@@ -163,7 +163,8 @@ class StoreMachine(StoreRig):
         addresses = [(str(home), box(f"c{home}", name), name) for home, name in wanted]
         instance.waits[step] = Wait(wanted, short=timeout in (0, 1))
         self.poll(instance, step, timeout, addresses)
-        assert timeout != 0 or step not in instance.waits
+        if timeout == 0:
+            self.expect_timed_out(instance, step)
         self.let_the_clock_tick()
         if suspend:
             self.suspend_one(instance, [step])
@@ -177,9 +178,15 @@ class StoreMachine(StoreRig):
         steps = list(instance.waits)
         short = instance.waits[steps[0]].short
         self.poll(instance, steps[0], HOUR, [])
-        assert not short or steps[0] not in instance.waits
+        if short:
+            self.expect_timed_out(instance, steps[0])
         if suspend:
             self.suspend_one(instance, steps)
+
+    def expect_timed_out(self, instance, step):
+        if wait := instance.waits.get(step):
+            assert any(home != instance.partition for home, _ in wait.boxes)
+            wait.closing = True
 
     def poll(self, instance, step, timeout, addresses):
         answer, record = self.as_owner(instance, transitions.poll, NOTHING, step, timeout, addresses, True)

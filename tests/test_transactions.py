@@ -9,10 +9,11 @@ import pytest
 from sqlalchemy import create_engine, text
 from sqlalchemy.ext.asyncio import create_async_engine
 
-from tests.support.journal import note, until
+from tests.support.journal import note, pass_gate, until
 from tests.support.postgres import PostgresServer
 from tests.support.stack import ROOT, transition
 from worker import App, InstanceFailedError, Retry, current_step, step
+from worker.servers import RedisServer
 
 INSERT = text("INSERT INTO transfers VALUES (:reference, 1)")
 
@@ -189,3 +190,21 @@ def test_pruning_keeps_every_row_that_an_instance_may_still_need(stack, engine):
     assert stack.client.prune_transactions(engine, older_than=0) == 2
     kept = column(engine, "SELECT instance_id FROM worker_transactions")
     assert kept == sorted(ids[then] for then in ("wait", "fail", "restart"))
+
+
+@pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
+def test_a_message_that_starts_afresh_after_redis_lost_it_does_not_commit_again(make_stack, rabbit, engine):
+    stack, app = make_stack(rabbit, RedisServer()), App()
+
+    @app.process(confirm="on_completion")
+    def job(ctx, body):
+        ctx.transaction(engine, lambda connection: connection.execute(INSERT, {"reference": "a"}).rowcount)
+        ctx.step(lambda: (note("after"), pass_gate("go")))
+
+    stack.embed(app)
+    stack.amqp.publish("job", {}, message_id="m1")
+    stack.journal.wait("after")
+    stack.redis().flushall()
+    stack.journal.open("go")
+    stack.journal.wait("after", 2)
+    assert column(engine) == ["a"]

@@ -3,6 +3,7 @@
 import asyncio
 import random
 import time
+from contextlib import suppress
 
 import pytest
 
@@ -287,3 +288,25 @@ def test_restart_keeps_the_id_and_forgets_the_steps(stack):
     assert [int(body) for _, body in stack.amqp.take("ticks", 30)] == list(range(1, 31))
     found = stack.client.get(handle.id)
     assert (found.restarts, len(found.steps), len(found.history)) == (29, 1, 4)
+
+
+@PARTITIONS
+def test_a_callback_that_was_stored_in_time_wins_although_no_worker_ran(stack, partitions):
+    app = App()
+
+    @app.process(partitions=partitions)
+    def job(ctx, body: dict):
+        with suppress(ReceiveTimeoutError):
+            return ctx.receive_any(["yes", "no"], body["n"], timeout=4).name
+
+    worker = stack.embed(app)
+    handles = [stack.client.start(job, {"n": n}) for n in range(12)]
+    stack.wait_counts("job", waiting=12, outboxes=0)
+    worker.stop()
+    for n in range(6):
+        stack.client.send_callback("job", "yes", correlation_id=n)
+    deadline = max(stack.client.get(handle.id).waits[0].deadline.timestamp() for handle in handles)
+    until(lambda: time.time() > deadline)
+    stack.client.send_callback("job", "no", correlation_id=6)
+    stack.embed(app)
+    assert [handle.result(30) for handle in handles] == ["yes"] * 6 + [None] * 6

@@ -11,6 +11,12 @@ class Wait:
     boxes: list
     short: bool
     """Its deadline has passed by the next transition. Any other never passes."""
+    closing: bool = False
+    """It has timed out, and waits to hear that a box in another partition has nothing for it."""
+
+    @property
+    def due(self):
+        return self.short and not self.closing
 
 
 @dataclass(eq=False)
@@ -127,7 +133,7 @@ class Model:
             self.count(partition, "recoveries")
             self.go_on(instance)
         for instance in self.where(lambda each: each.partition == partition and each.status == "waiting"):
-            if can_publish and any(instance.waits[step].short for step in instance.waiting_in):
+            if can_publish and any(instance.waits[step].due for step in instance.waiting_in):
                 self.go_on(instance)
         return orphans
 

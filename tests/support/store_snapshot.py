@@ -103,7 +103,7 @@ def check_findable(snapshot, instances):
             assert each.id in snapshot["due"]
         elif each.status == "waiting":
             waits = [unpack(snapshot[f"waits:{each.id}"][step]) for step in each.waiting_in]
-            if deadlines := [wait[1] for wait in waits if wait[1]]:
+            if deadlines := [wait[1] for wait in waits if wait[1] and len(wait) == 4]:
                 assert float(snapshot["due"][each.id]) == min(deadlines)
         elif each.status == "created":
             (gate,) = [

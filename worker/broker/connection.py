@@ -19,6 +19,8 @@ from worker.model.wording import excerpt, redact
 
 log = logging.getLogger("worker.broker")
 
+NOT_FOUND, INTERNAL_ERROR = 404, 541
+
 _HEARTBEAT = 15
 _CONNECT_TIMEOUT = 5
 # RabbitMQ's own largest message. Below it, pika would drop the connection at each delivery of a
@@ -42,6 +44,13 @@ class RefusedError(WorkerError):
     def __init__(self, code: int, text: str) -> None:
         super().__init__(f"RabbitMQ refused: {excerpt(text, 300)}")
         self.code = code
+
+
+def is_passing(error: BaseException) -> bool:
+    """Whether asking again may get another answer, as it would not after a lack of permission."""
+    if isinstance(error, RefusedError):
+        return error.code in (NOT_FOUND, INTERNAL_ERROR)
+    return isinstance(error, UnavailableError)
 
 
 class Channel:
@@ -77,8 +86,9 @@ class Channel:
         if not (self.raw.is_closed or self.raw.is_closing):
             self.raw.close()
 
-    def _on_close(self, _: object, reason: BaseException) -> None:
-        if isinstance(reason, driver.ChannelClosedByBroker):
+    def _on_close(self, _: object, reason: Any) -> None:
+        crashed = isinstance(reason, driver.ConnectionClosedByBroker) and reason.reply_code == INTERNAL_ERROR
+        if crashed or isinstance(reason, driver.ChannelClosedByBroker):
             self.closed.set_result(RefusedError(reason.reply_code, reason.reply_text))
         else:
             self.closed.set_result(UnavailableError(f"the connection to RabbitMQ closed ({_cause(reason)})"))

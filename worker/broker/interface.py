@@ -8,6 +8,8 @@ from worker.model.errors import WorkerError
 from worker.model.message import Message
 from worker.model.settings import Binding, QueueType
 
+DIRECT_REPLY_TO = "amq.rabbitmq.reply-to"
+
 
 class UnroutableError(WorkerError):
     """RabbitMQ answered, and the message is in no queue."""

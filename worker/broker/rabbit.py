@@ -1,16 +1,17 @@
 """The `Broker` that talks to RabbitMQ."""
 
+import asyncio
 from collections.abc import Callable
 from typing import Any
 
-from worker.broker.connection import Connection, RefusedError
+from worker.broker.connection import INTERNAL_ERROR, NOT_FOUND, Connection, RefusedError
 from worker.broker.consumer import RabbitConsumer
-from worker.broker.interface import Consumer, Delivery, Depth, Queue
+from worker.broker.interface import DIRECT_REPLY_TO, Consumer, Delivery, Depth, Queue
 from worker.broker.publisher import Publisher
 from worker.model.message import Message
 from worker.model.settings import Binding, Settings
 
-_NOT_FOUND, _LOCKED, _DIFFERENT = 404, 405, 406
+_LOCKED, _DIFFERENT = 405, 406
 # RabbitMQ 4 drops a message after 20 deliveries by default, and each crash of a worker is one for
 # every message it had prefetched. A limit also keeps a returned message at the head of the queue.
 _DELIVERY_LIMIT = 1_000_000
@@ -24,6 +25,8 @@ class RabbitBroker:
         self.consuming = Connection(settings, f"{name} consuming")
         self._publishing = Connection(settings, f"{name} publishing")
         self._publisher = Publisher(self._publishing)
+        self._probing = Connection(settings, f"{name} probing")
+        self._probe_turn = asyncio.Lock()
 
     @property
     def connected_since(self) -> float | None:
@@ -44,7 +47,9 @@ class RabbitBroker:
             await self._bind(queue.name, binding)
 
     async def depth(self, name: str) -> Depth | None:
-        found = await self._ask("queue_declare", _NOT_FOUND, name, passive=True)
+        if name.startswith(DIRECT_REPLY_TO):
+            return await self._probe(name)
+        found = await self._ask("queue_declare", NOT_FOUND, name, passive=True)
         return None if found is None else Depth(found.message_count, found.consumer_count)
 
     async def consume(self, queue: Queue, prefetch: int, receive: Callable[[Delivery], None]) -> Consumer:
@@ -74,6 +79,23 @@ class RabbitBroker:
     async def close(self) -> None:
         await self.consuming.close()
         await self._publishing.close()
+        await self._probing.close()
+
+    async def _probe(self, address: str) -> Depth | None:
+        """Ask whether a direct reply-to's requester is there.
+
+        A malformed address makes RabbitMQ close the whole connection, so this has one to itself.
+        """
+        async with self._probe_turn:
+            await self._probing.open()
+            async with self._probing.spare_channel() as channel:
+                try:
+                    found = await channel.call(channel.raw.queue_declare, address, passive=True)
+                except RefusedError as error:
+                    if error.code not in (NOT_FOUND, INTERNAL_ERROR):
+                        raise
+                    return None
+        return Depth(found.message_count, found.consumer_count)
 
     async def _create(self, queue: Queue) -> None:
         arguments: dict[str, Any] = {}
@@ -85,7 +107,7 @@ class RabbitBroker:
         await self._ask("queue_declare", _DIFFERENT, queue.name, durable=True, arguments=arguments)
 
     async def _bind(self, queue: str, binding: Binding) -> None:
-        if await self._ask("exchange_declare", _NOT_FOUND, binding.exchange, passive=True) is None:
+        if await self._ask("exchange_declare", NOT_FOUND, binding.exchange, passive=True) is None:
             await self._ask("exchange_declare", _DIFFERENT, binding.exchange, binding.type, durable=True)
         await self._ask(
             "queue_bind", None, queue, binding.exchange, binding.routing_key, dict(binding.arguments)

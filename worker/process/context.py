@@ -9,6 +9,7 @@ from worker.model.durations import Duration
 from worker.model.message import Message
 from worker.process import sends, waits
 from worker.process.instance import Call, Instance
+from worker.process.replay import digest_arguments
 from worker.process.sends import Properties
 from worker.process.step_options import define
 from worker.process.steps import StepRun, run_through
@@ -81,10 +82,14 @@ class AsyncContext(_Facts):
     @overload
     def step(self, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Pending[R]: ...
     def step(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pending[Any]:
-        return StepRun(self._instance, define(function), partial(function, *args, **kwargs)).outcome()
+        digest = digest_arguments((*args, *kwargs.values()) if kwargs else args)
+        return StepRun(self._instance, define(function), partial(function, *args, **kwargs), digest).outcome()
 
     def checkpoint(self, duplicate_key: object = None) -> Pending[None]:
-        return self._checkpoint(self._instance.next_call(":checkpoint"), _key(duplicate_key))
+        instance = self._instance
+        call = instance.next_call(":checkpoint")
+        instance.first_checkpoint = instance.first_checkpoint or call
+        return self._checkpoint(call, _key(duplicate_key))
 
     async def confirm(self) -> None:
         instance = self._instance

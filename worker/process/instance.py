@@ -5,7 +5,8 @@ import threading
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from contextvars import ContextVar
-from typing import Literal, NoReturn, TypeVar
+from functools import partial
+from typing import Any, Literal, NoReturn, TypeVar
 
 from worker.model.errors import DuplicateError, InstanceCancelledError, LimitError, UsageError
 from worker.model.limits import MAX_STEPS
@@ -15,7 +16,7 @@ from worker.process.definition import Process
 from worker.process.host import Host, Lane, Origin
 from worker.store import transitions
 from worker.store.addresses import Address, Partition
-from worker.store.records import Changes, Outgoing, Record
+from worker.store.records import Changes, Outgoing, Record, body_digest
 from worker.store.writer import Writer
 
 E = TypeVar("E", bound=BaseException)
@@ -83,6 +84,12 @@ class Instance:
         self.next_payload = b""
         self.on_advance: Callable[[], None] | None = None
 
+        self.in_doubt = False
+        """After a crash, until a step has run: that step may have been in flight."""
+        self.first_checkpoint: Call | None = None
+        """The process's first explicit checkpoint or transaction, which alone can bring a duplicate key."""
+        self.displaced: set[tuple[str, int]] = set()
+        self.held_back = 0
         self.calls = 0
         self.busy = 0
         """Calls that are under way, other than those that only wait."""
@@ -185,11 +192,17 @@ class Instance:
         while self.busy and inside_step.get() is None:
             await self.lane.sleep(0.005)
 
-    async def admit(self, call: Call) -> None:
+    async def is_still(self) -> bool:
+        """Whether no call is under way, and no branch is about to make one."""
+        activity = self.activity
+        await self.lane.settle()
+        return not self.busy and self.activity == activity
+
+    async def admit(self, call: Call, *, spare: bool = False) -> None:
         """Return if a call that has no outcome yet may be run now, by this worker."""
         while True:
             self.check_may_go_on()
-            if self.cancel_requested and call.cancellable:
+            if self.cancel_requested and call.cancellable and not spare:
                 self.record(call.key, Record.instant("interrupted"))
                 try:
                     self.raise_cancelled(call)
@@ -232,25 +245,29 @@ class Instance:
             if advanced and self.on_advance:
                 self.on_advance()
 
+    def submit(self, lane: Lane, build: Callable[[Changes], bytes]) -> Awaitable[Any]:
+        """Submit a transition that carries what is new."""
+        with self._lock:
+            return lane.write(self.writer, build(self.take_changes()))
+
     def submit_checkpoint(self, lane: Lane, advanced: bool) -> Awaitable[bytes]:
         assert self.token is not None
-        with self._lock:
-            transition = transitions.checkpoint(self.address.local, self.token, self.take_changes(), advanced)
-            return lane.write(self.writer, transition)
+        return self.submit(
+            lane, partial(transitions.checkpoint, self.address.local, self.token, advanced=advanced)
+        )
 
     async def poll(
         self, call: Call, timeout_ms: int, addresses: Sequence[transitions.WaitAddress]
     ) -> Record | None:
         """Checkpoint, and open or look at a wait. Returns its record once it has closed."""
         assert self.token is not None
-        local, lapses, cancellable = self.address.local, self.writer.lapses, call.cancellable
-        with self._lock:
-            changes = self.take_changes()
-            transition = transitions.poll(
-                local, self.token, changes, call.key, timeout_ms, addresses, cancellable
-            )
-            reply = self.lane.write(self.writer, transition)
-        answer, record = await reply
+        owned, lapses = (self.address.local, self.token), self.writer.lapses
+        answer, record = await self.submit(
+            self.lane,
+            lambda changes: transitions.poll(
+                *owned, changes, call.key, timeout_ms, addresses, call.cancellable
+            ),
+        )
         self.hear(answer, lapses)
         return Record.read(record) if record else None
 
@@ -268,7 +285,7 @@ class Instance:
         while self._storing:
             await self.lane.sleep(0.002)
         if self.token is not None:
-            return self._check_same_key(key)
+            return await self._add_key(call, key)
         assert self.origin is not None
         if key is not None and self.duplicate_of is None and self.process.policy.duplicate_detection:
             self._take_key(key)
@@ -292,13 +309,38 @@ class Instance:
         if self.token is None:
             self.unwind("lost")
 
-    def _check_same_key(self, key: str | None) -> None:
-        if key is not None and key != self.key and self.process.policy.duplicate_detection:
-            raise UsageError(
-                f"instance {self.id} was stored with {'another' if self.key else 'no'} duplicate key, "
-                "and only "
-                'its first checkpoint can store one: declare the process with first_checkpoint="manual"'
+    async def _add_key(self, call: Call | None, key: str | None) -> None:
+        """Check the key given to an instance that is already stored, or claim it if it may still bring
+        one."""
+        policy = self.process.policy
+        if key is None or key == self.key or not policy.duplicate_detection:
+            return
+        assert call is not None
+        assert self.token is not None
+        if policy.first_checkpoint != "manual" or call is not self.first_checkpoint:
+            hint = (
+                ""
+                if policy.first_checkpoint == "manual"
+                else ': declare the process with first_checkpoint="manual"'
             )
+            raise UsageError(
+                f"instance {self.id} was stored with {'another' if self.key else 'no'} duplicate key, and "
+                f"only its first checkpoint can store one{hint}"
+            )
+        if Partition.of_key(policy.name, policy.partitions, key) != self.address.partition:
+            raise UsageError(
+                f"instance {self.id} was stored before it had its duplicate key, which belongs to another "
+                "partition: declare the key with duplicate_key=, or use partitions=1"
+            )
+        claim = transitions.claim_key(self.address.local, self.token, key, body_digest(self.message.body))
+        answer, *original = await self.lane.write(self.writer, claim)
+        if answer == b"lost":
+            self.unwind("lost")
+        if answer == b"duplicate":
+            original_id = str(Address(self.address.partition, original[0].decode()))
+            self.record(call.key, Record.instant("duplicate", original_id.encode()))
+            raise self.blame(DuplicateError(original_id), call.key)
+        self.key = key
 
     def _take_key(self, key: str) -> None:
         partition = Partition.of_key(self.process.name, self.process.policy.partitions, key)

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import re
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +16,7 @@ from worker.model.message import Message
 from worker.model.settings import Binding, Confirm, FirstCheckpoint, OnFailure, QueueType
 from worker.store.addresses import Address, Partition, new_local_id
 from worker.store.listing import search_term
-from worker.store.records import NewInstance
+from worker.store.records import NewInstance, body_digest
 from worker.store.transitions import Retention
 
 MESSAGE_ID = "(the message_id, where there is one)"
@@ -134,7 +133,7 @@ class Policy:
             address=Address(Partition.of_key(self.name, self.partitions, serial or key or local), local),
             version=self.version,
             payload=pack_message(message),
-            digest=f"{zlib.crc32(message.body):x}",
+            digest=body_digest(message.body),
             key=key,
             serial=serial,
             max_running=self.max_running,

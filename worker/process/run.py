@@ -44,7 +44,7 @@ async def run(instance: Instance, argument: Any) -> Ending:
     """Run an instance on its lane until it ends, waits or must stop."""
     process = instance.process
     running_instance.set(instance)
-    current_branch.set(Branch())
+    current_branch.set(root := Branch())
     for observer in instance.host.observers:
         observer.run_began(instance)
     value, error = b"", None
@@ -59,6 +59,11 @@ async def run(instance: Instance, argument: Any) -> Ending:
         raise
     except BaseException as raised:
         error = raised
+    if instance.cancel_seen:
+        # `gather` raises with its first task, and the others may still be compensating.
+        root.end()
+        while instance.halt is None and (instance.waiting_in or not await instance.is_still()):
+            await instance.lane.sleep(0.005)
     instance.halt = instance.halt or "ended"
     if instance.busy:
         await instance.until_idle()

@@ -1,6 +1,7 @@
 """Running a step: its attempts, its progress and its outcome."""
 
 import asyncio
+import threading
 import time
 import traceback
 from collections.abc import Awaitable, Callable, Coroutine, Generator
@@ -9,8 +10,9 @@ from typing import Any, TypeVar, cast
 
 from worker.codec import decode, round_trip
 from worker.model.errors import CodecError, LimitError, StepError, StepInterruptedError, UsageError
-from worker.process.branches import current_branch
+from worker.process.branches import current_branch, is_being_cancelled
 from worker.process.instance import Instance, Unwind, inside_step
+from worker.process.replay import check_order, hold_back_if_abandoned, note_abandoned
 from worker.process.step_options import StepDefinition
 from worker.process.waits import wait
 from worker.store.records import PROGRESS, Failure, Record, now_ms
@@ -115,10 +117,13 @@ def run_through(coroutine: Coroutine[Any, Any, T]) -> T:
 class StepRun:
     """One call of a step, through all its attempts."""
 
-    __slots__ = ("call", "definition", "instance", "progress", "work")
+    __slots__ = ("arguments", "call", "definition", "instance", "progress", "work")
 
-    def __init__(self, instance: Instance, definition: StepDefinition, work: Callable[[], Any]) -> None:
+    def __init__(
+        self, instance: Instance, definition: StepDefinition, work: Callable[[], Any], arguments: int
+    ) -> None:
         self.instance = instance
+        self.arguments = arguments
         self.definition = definition
         self.work = work
         self.call = instance.next_call(definition.name)
@@ -131,10 +136,17 @@ class StepRun:
         except Unwind:
             await self.instance.until_idle()
             raise
+        except asyncio.CancelledError:
+            note_abandoned(self.instance, self.call)
+            raise
 
     async def _outcome(self) -> Any:
         instance = self.instance
-        record = instance.recorded(self.call)
+        record = None
+        if instance.records:
+            await hold_back_if_abandoned(instance, self.call)
+            record = instance.recorded(self.call)
+            check_order(instance, self.definition.name, self.arguments, record)
         if record is not None and record.state == "done":
             return self._decode(record.value)
         if record is not None and record.state == "started":
@@ -144,7 +156,9 @@ class StepRun:
                 await self._back_off(record)
             self.begin()
             try:
-                await instance.admit(self.call)
+                # A step that a crash may have cut short is finished before a cancellation arrives, so that
+                # the process knows what to compensate for.
+                await instance.admit(self.call, spare=instance.in_doubt)
                 record, value = await self._attempt(record)
             finally:
                 self.end()
@@ -173,7 +187,7 @@ class StepRun:
         started, number = (before.started, before.attempts + 1) if before else (now_ms(), 1)
         await self.prepare(started, number)
         value, error = await self._run_function(number)
-        delay = None
+        instance.in_doubt, delay = False, None
         if error is None:
             try:
                 data, value = round_trip(value, self.definition.result_type)
@@ -182,7 +196,7 @@ class StepRun:
         elif not isinstance(error, CodecError):
             delay = self.definition.options.retry.delay_after(number, error)
         if error is None:
-            record = Record("done", data, started, now_ms(), number)
+            record = Record("done", data, started, now_ms(), number, 0, self.arguments)
             if self.progress is not None:
                 instance.record(PROGRESS + key, None)
         else:
@@ -203,12 +217,13 @@ class StepRun:
             observer.attempt_began(instance, key, number)
         began, error = time.perf_counter(), None
         try:
-            return await instance.lane.call(
-                self.work, definition.is_async, definition.options.timeout, definition.name
-            ), None
+            timeout = definition.options.timeout
+            if timeout is not None and not definition.is_async and instance.process.policy.takes_turns:
+                return await self._call_and_outwait(timeout), None
+            return await instance.lane.call(self.work, definition.is_async, timeout, definition.name), None
         except BaseException as raised:
             error = raised
-            if isinstance(raised, Unwind | UsageError) or _is_being_cancelled(raised):
+            if isinstance(raised, Unwind | UsageError | GeneratorExit) or is_being_cancelled(raised):
                 raise
             return None, raised
         finally:
@@ -218,6 +233,25 @@ class StepRun:
             _current.reset(outer[0])
             inside_step.reset(outer[1])
             current_branch.reset(outer[2])
+
+    async def _call_and_outwait(self, timeout: float) -> Any:
+        """Keep the instance's turn until a timed-out thread has really ended, so that nothing overlaps it."""
+        running = threading.Lock()
+
+        def work() -> Any:
+            if not running.acquire(blocking=False):
+                return None  # it timed out before its thread had begun
+            try:
+                return self.work()
+            finally:
+                running.release()
+
+        try:
+            return await self.instance.lane.call(work, False, timeout, self.definition.name)
+        except TimeoutError:
+            while not running.acquire(blocking=False):
+                await self.instance.lane.sleep(0.02)
+            raise
 
     async def _back_off(self, record: Record) -> None:
         instance = self.instance
@@ -251,14 +285,3 @@ class StepRun:
             raise CodecError(
                 f"the stored outcome of step {self.call.key} no longer fits its type: {error}"
             ) from None
-
-
-def _is_being_cancelled(error: BaseException) -> bool:
-    """Whether the caller's task is cancelled, as opposed to something that the step awaited."""
-    if isinstance(error, GeneratorExit):
-        return True
-    try:
-        task = asyncio.current_task()
-    except RuntimeError:
-        return False
-    return isinstance(error, asyncio.CancelledError) and task is not None and task.cancelling() > 0

@@ -10,6 +10,7 @@ from worker.codec import decode, round_trip
 from worker.model.errors import CodecError, LimitError, UsageError
 from worker.model.limits import FORMAT_VERSION
 from worker.process.instance import Instance
+from worker.process.replay import digest_arguments
 from worker.process.step_options import StepDefinition, define
 from worker.process.steps import StepRun
 
@@ -60,7 +61,9 @@ class TransactionRun(StepRun):
         if given.options.at_most_once:
             raise UsageError(f"transaction {given.name} commits once as it is: remove at_most_once")
         definition = StepDefinition(given.name, given.options, async_engine, given.result_type)
-        super().__init__(instance, definition, self._run_async if async_engine else self._run_sync)
+        work = self._run_async if async_engine else self._run_sync
+        super().__init__(instance, definition, work, digest_arguments(args))
+        instance.first_checkpoint = instance.first_checkpoint or self.call
         self._engine, self._function, self._args, self._key = engine, function, args, key
 
     def begin(self) -> None:
@@ -104,8 +107,11 @@ class TransactionRun(StepRun):
         _prepare(connection)
         instance = self.instance
         namespace = instance.process.policy.namespace
+        # If Redis loses an instance whose delivery is held, the one started afresh must find these rows.
+        afresh = instance.process.policy.confirms_late and instance.message.message_id
+        owner = (afresh and instance.seed) or instance.id
         row_id = hashlib.sha256(
-            f"{namespace}/{instance.id}/{instance.restarts}/{self.call.key}".encode()
+            f"{namespace}/{owner}/{instance.restarts}/{self.call.key}".encode()
         ).hexdigest()
         this_row = TABLE.c.id == row_id
         transaction = connection.begin()

@@ -1,5 +1,6 @@
 """Waiting: for a timer, a callback, an answer or a child."""
 
+import asyncio
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,8 +11,10 @@ from worker.model.durations import Duration, seconds
 from worker.model.errors import DefinitionError, ReceiveTimeoutError, UsageError
 from worker.model.key_rules import key_text
 from worker.model.message import Message
+from worker.process.branches import Branch, current_branch
 from worker.process.instance import Call, Instance, Unwind
 from worker.process.policy import check_name
+from worker.process.replay import hold_back_if_abandoned, note_abandoned
 from worker.store.addresses import box, box_partition
 from worker.store.records import Record
 from worker.store.transitions import WaitAddress
@@ -20,6 +23,8 @@ from worker.store.transitions import WaitAddress
 # longer than that would take, so replays never cost more than the waits between them, and a parent's
 # time grows in line with its children.
 _LINGER_FROM_CALLS, _LINGER_PER_CALL, _MAX_LINGER = 50, 0.0005, 2.0
+# For a task that awaits something other than `ctx`. It may be a lock that a waiting task holds.
+_PATIENCE = 5.0
 _MAX_WAIT = 1000 * 365 * 86400
 
 
@@ -53,52 +58,67 @@ async def wait(
 
     Until then, unwind as soon as no other call is under way.
     """
+    await hold_back_if_abandoned(instance, call)
     record = instance.recorded(call)
     if record is not None:
         return record
     timeout_ms = -1 if timeout is None else round(timeout * 1000)
-    instance.begin_work()
     try:
-        instance.check_may_go_on()
-        await instance.store(call)
-        record = await instance.poll(call, timeout_ms, addresses)
-    finally:
-        instance.end_work()
-    if record is None:
-        instance.waiting_in.append(call)
-        try:
-            record = await _stay(instance, call, timeout_ms, addresses)
-        except Unwind:
-            await instance.until_idle()
-            raise
-        finally:
-            if instance.halt is None:
-                instance.waiting_in.remove(call)
-                instance.activity += 1
+        record = await _open(instance, call, timeout_ms, addresses) or await _stay(
+            instance, call, timeout_ms, addresses
+        )
+    except Unwind:
+        await instance.until_idle()
+        raise
+    except asyncio.CancelledError:
+        note_abandoned(instance, call)
+        raise
     if record.state == "interrupted":
         instance.raise_cancelled(call)
     return record
 
 
+async def _open(
+    instance: Instance, call: Call, timeout_ms: int, addresses: Sequence[WaitAddress]
+) -> Record | None:
+    instance.begin_work()
+    try:
+        instance.check_may_go_on()
+        await instance.store(call)
+        return await instance.poll(call, timeout_ms, addresses)
+    finally:
+        instance.end_work()
+
+
 async def _stay(instance: Instance, call: Call, timeout_ms: int, addresses: Sequence[WaitAddress]) -> Record:
-    linger = (
-        min(instance.calls * _LINGER_PER_CALL, _MAX_LINGER) if instance.calls >= _LINGER_FROM_CALLS else 0
-    )
-    leave_at, pause = time.monotonic() + linger, 0.002
-    while True:
-        activity = instance.activity
-        await instance.lane.settle()
-        instance.check_may_go_on()
-        idle = not instance.busy and instance.activity == activity
-        if idle and (time.monotonic() >= leave_at or not instance.host.has_room):
-            instance.unwind("waiting")
-        await instance.lane.sleep(pause)
-        pause = min(pause * 1.5, 0.1)
-        instance.check_may_go_on()
-        record = await instance.poll(call, timeout_ms, addresses)
-        if record is not None:
+    branch, began, pause = current_branch.get() or call.branch, time.monotonic(), 0.002
+    instance.waiting_in.append(call)
+    branch.block(1)
+    try:
+        while True:
+            still = await instance.is_still()
             instance.check_may_go_on()
-            return record
+            if still and _may_leave(instance, branch, time.monotonic() - began):
+                instance.unwind("waiting")
+            await instance.lane.sleep(pause)
+            pause = min(pause * 1.5, 0.1)
+            instance.check_may_go_on()
+            if record := await instance.poll(call, timeout_ms, addresses):
+                instance.check_may_go_on()
+                return record
+    finally:
+        if instance.halt is None:
+            branch.block(-1)
+            instance.waiting_in.remove(call)
+            instance.activity += 1
+
+
+def _may_leave(instance: Instance, branch: Branch, waited: float) -> bool:
+    if instance.held_back or (branch.root.active and waited < _PATIENCE):
+        return False
+    if instance.calls < _LINGER_FROM_CALLS or not instance.host.has_room:
+        return True
+    return waited >= min(instance.calls * _LINGER_PER_CALL, _MAX_LINGER)
 
 
 async def sleep(instance: Instance, call: Call, length: float) -> None:

@@ -12,6 +12,7 @@ from worker.process.host import Lane, Observer
 from worker.process.instance import Instance
 from worker.runtime.lanes import Lanes
 from worker.runtime.room import Room, Suspects
+from worker.store.addresses import Address, Partition
 from worker.store.store import Store
 
 log = logging.getLogger("worker")
@@ -65,6 +66,24 @@ class Tasks:
             log.error("a task failed", exc_info=error, extra={"event": "internal_error"})
 
 
+class Owned:
+    """The instances that this worker may own: from before their start or claim until their last
+    transition."""
+
+    def __init__(self) -> None:
+        self._holds: dict[Address, int] = {}  # two resume messages can name one instance
+
+    def add(self, address: Address) -> None:
+        self._holds[address] = self._holds.get(address, 0) + 1
+
+    def remove(self, address: Address) -> None:
+        if holds := self._holds.pop(address) - 1:
+            self._holds[address] = holds
+
+    def in_partition(self, partition: Partition) -> list[str]:
+        return [address.local for address in self._holds if address.partition == partition]
+
+
 class Core:
     def __init__(
         self,
@@ -85,6 +104,7 @@ class Core:
         self.suspects = Suspects(settings.max_recoveries)
         self.prefetch = settings.prefetch or min(settings.concurrency, _MAX_PREFETCH)
         self.running: set[Instance] = set()
+        self.owned = Owned()
         self.stopping = False
         self.work = Tasks()
         """What a graceful stop waits for."""

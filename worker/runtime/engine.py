@@ -1,11 +1,15 @@
 """Starting and stopping a worker's parts, in the order that keeps the guarantees."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+from tenacity import AsyncRetrying, retry_if_exception, stop_after_delay, wait_random_exponential
+
+from worker.broker.connection import is_passing
 from worker.model.errors import SettingsError, WorkerError
 from worker.model.setting_sources import process_key
 from worker.model.wording import suggest
@@ -30,6 +34,16 @@ _LAST_SENDS = 2.0
 class Hooks:
     startup: list[Callable[[], Any]] = field(default_factory=list)
     shutdown: list[Callable[[], Any]] = field(default_factory=list)
+
+
+async def _patiently(work: Callable[[], Awaitable[None]]) -> None:
+    """Workers that start together race to declare their queues, and a quorum queue takes a moment to form."""
+    wait, stop = wait_random_exponential(0.1, 1), stop_after_delay(30)
+    async for attempt in AsyncRetrying(
+        retry=retry_if_exception(is_passing), wait=wait, stop=stop, reraise=True
+    ):
+        with attempt:
+            await work()
 
 
 class Engine:
@@ -66,14 +80,14 @@ class Engine:
             await core.lanes.call(hook, is_async(hook))
         self._hooks_ran = True
         for policy in self._policies:
-            await core.broker.declare(policy.intake_queue.dead)
+            await _patiently(partial(core.broker.declare, policy.intake_queue.dead))
         core.store.link.patience = None
         await self._peers.start()
         await self._sweep_for(self._policies or await self._listed_policies())
         core.loops.keep(self._keep_registry)
         self._subscriptions = self._make_subscriptions()
         for subscription in self._subscriptions:
-            await subscription.start()
+            await _patiently(subscription.start)
 
     async def stop(self, grace: float) -> None:
         """Let running steps end, and hand their instances over. Past `grace`, they become orphans."""

@@ -55,6 +55,7 @@ class Arrival:
         self._new = new
         self._original: Address | None = None
         self._hold_for_original = False
+        self._owned: Address | None = None
         self._storing: asyncio.Lock | None = None
 
         process, message = admission.process, delivery.message
@@ -68,7 +69,11 @@ class Arrival:
             fingerprint = policy.fingerprint(message, new.key)
             # A redelivery may start this instance afresh, and its steps must then get the same idempotency
             # keys. But where two messages can be alike and both wanted, they must not share them.
-            if message.message_id or (new.key is not None and policy.duplicate_key_ttl != 0):
+            # Before a manual first checkpoint any crash does that, so there the duplicate key must do.
+            by_key = policy.duplicate_key_ttl < 0 or (
+                policy.first_checkpoint == "manual" and policy.duplicate_key_ttl
+            )
+            if message.message_id or (new.key is not None and by_key):
                 self._instance.seed = fingerprint
             # No instance counts the crashes of a message that is run before it is stored, or has no key.
             if message.redelivered and (policy.first_checkpoint == "manual" or new.key is None):
@@ -109,6 +114,8 @@ class Arrival:
             # Its place is free once this is submitted, so the next start shares the batch.
             return ending, runner.record(core, instance, ending)
         finally:
+            if self._owned:
+                core.owned.remove(self._owned)
             core.room.leave()
 
     async def _run(self, crashes: int) -> Ending:
@@ -172,6 +179,9 @@ class Arrival:
             if not await self._admission.confirm_first(self._delivery, new):
                 return None
             mode = "go_on"  # the only copy is now in this worker's memory
+        if self._owned is None:
+            self._owned = new.address
+            self._core.owned.add(new.address)
         lapses = instance.writer.lapses
         result = await instance.writer.write(transitions.start(new, mode, changes))
         if result[0] == b"full":

@@ -1,7 +1,7 @@
 """Sending a partition's outboxes: each in order, and each item at least once."""
 
 from worker.broker.dead_letters import dead_copy
-from worker.broker.interface import NoQueueError, Queue, publish_to
+from worker.broker.interface import DIRECT_REPLY_TO, NoQueueError, Queue, publish_to
 from worker.codec import unpack_message
 from worker.model.errors import UnavailableError, WorkerError
 from worker.model.message import Message
@@ -12,7 +12,6 @@ from worker.store.addresses import Address, Partition
 from worker.store.records import SENT, Outgoing, Record, read_outbox_item
 
 MAX_OUTBOXES = 256
-_DIRECT_REPLY_TO = "amq.rabbitmq.reply-to"
 
 
 class Outboxes:
@@ -87,9 +86,11 @@ class Outboxes:
         return "sent"
 
     async def _reply(self, message: Message) -> bool:
-        broker, direct = self._core.broker, message.routing_key.startswith(_DIRECT_REPLY_TO)
+        broker, direct = self._core.broker, message.routing_key.startswith(DIRECT_REPLY_TO)
         # For direct reply-to, `mandatory` says nothing, but asking for the name as a queue does.
-        if not message.routing_key or (direct and await broker.depth(message.routing_key) is None):
+        if not message.routing_key or (direct and not message.routing_key.isascii()):
+            return False
+        if direct and await broker.depth(message.routing_key) is None:
             return False
         try:
             await broker.publish(message, mandatory=not direct)

@@ -51,6 +51,7 @@ class Resumes:
         core, recording = self._core, None
         if not await core.room.enter(resumed=True):
             return True
+        core.owned.add(address)
         try:
             writer = core.store.writer(address.partition)
             lapses = writer.lapses
@@ -68,6 +69,7 @@ class Resumes:
                     runner.clear_when_it_advances(core, instance, delivery)
                 recording = runner.record(core, instance, await self._run(instance, State(result[2])))
         finally:
+            core.owned.remove(address)
             core.room.leave()
         if recording:
             await recording
@@ -92,6 +94,7 @@ class Resumes:
             )
         instance.key, instance.seed = state.text("key"), state.text("seed")
         instance.restarts, instance.recovered = state.number("restarts"), state.number("recoveries") > 0
+        instance.in_doubt = crashes > 0
         instance.cancel_requested = bool(state.text("cancel"))
         if crashes:
             log.info("resuming after its worker was lost", extra=runner.about(instance, "recovered"))

@@ -46,6 +46,7 @@ class Sweeper:
         await self._writer.write(transitions.renew())
         self._core.loops.keep(self._keep_lease)
         self._core.loops.keep(self._keep_sweeping)
+        self._core.loops.keep(self._keep_reconciling)
 
     def wake_in(self, seconds: float) -> None:
         if seconds <= 0:
@@ -86,6 +87,21 @@ class Sweeper:
                 await asyncio.sleep(idle_for)
             else:
                 await self._writer.write(transitions.renew())
+
+    async def _keep_reconciling(self) -> None:
+        while True:
+            await asyncio.sleep(self._core.settings.lease)
+            if not self._core.stopping:
+                known = self._core.owned.in_partition(self._partition)
+                _, forgotten = await self._writer.write(transitions.reconcile(known))
+                if forgotten:
+                    log.warning(
+                        "Redis has lost recent writes, so %d instances of process %s run again from "
+                        "an older checkpoint",
+                        forgotten,
+                        self._policy.name,
+                        extra={"event": "rolled_back"},
+                    )
 
     async def _keep_sweeping(self) -> None:
         while True:

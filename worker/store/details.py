@@ -145,7 +145,7 @@ def _closed_waits(records: dict[str, Record]) -> Iterator[WaitView]:
 
 def _open_waits(fields: list[bytes]) -> Iterator[WaitView]:
     for step, packed in pairs(fields):
-        opened, deadline, _, addresses = unpack_raw(packed)
+        opened, deadline, _, addresses, *_ = unpack_raw(packed)
         yield _wait(step.decode(), opened, deadline, addresses, None)
 
 

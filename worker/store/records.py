@@ -1,6 +1,7 @@
 """The stored forms of steps, outbox items and instances. docs/architecture.md lists the keys."""
 
 import time
+import zlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -13,10 +14,15 @@ PROGRESS = ":progress:"
 SENT = ":sent:"
 RESULT = ":result:"
 ANSWER = ":answer:"
+ABANDONED = ":abandoned:"
 
 
 def now_ms() -> float:
     return time.time() * 1000
+
+
+def body_digest(body: bytes) -> str:
+    return f"{zlib.crc32(body):x}"
 
 
 class Record(NamedTuple):
@@ -33,6 +39,8 @@ class Record(NamedTuple):
     ended: float
     attempts: int = 0
     detail: Any = 0
+    arguments: int = 0
+    """A checksum of a step's arguments."""
 
     @classmethod
     def instant(cls, state: str, value: bytes = b"") -> Self:

@@ -62,6 +62,18 @@ def suspend(
     return pack_raw(("suspend", local, token, *changes, waiting_in, cancellable))
 
 
+def abandon(local: str, token: bytes, changes: Changes, step: str) -> bytes:
+    return pack_raw(("abandon", local, token, *changes, step))
+
+
+def claim_key(local: str, token: bytes, key: str, digest: str) -> bytes:
+    return pack_raw(("claim_key", local, token, key, digest))
+
+
+def reconcile(known: Sequence[str]) -> bytes:
+    return pack_raw(("reconcile", known))
+
+
 def release(local: str, token: bytes, changes: Changes) -> bytes:
     return pack_raw(("release", local, token, *changes))
 

@@ -9,10 +9,13 @@ local function expiring_member(instance)
   return instance.id .. ' ' .. instance.status .. ' ' .. (instance.search or '')
 end
 
+local function on_duplicate_keys(instance, command, ...)
+  if instance.key then call(command, DUPLICATE .. instance.key, ...) end
+  if instance.start_key then call(command, DUPLICATE .. instance.start_key, ...) end
+end
+
 local function expire_duplicate_key(instance, milliseconds)
-  if instance.key and tonumber(instance.key_ttl) >= 0 then
-    call('PEXPIRE', DUPLICATE .. instance.key, milliseconds)
-  end
+  if tonumber(instance.key_ttl) >= 0 then on_duplicate_keys(instance, 'PEXPIRE', milliseconds) end
 end
 
 -- Starts the expiry, unless the instance still has messages to send or holds a serial key.

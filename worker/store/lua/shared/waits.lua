@@ -1,8 +1,9 @@
 -- Waits and callbacks.
 --
--- An open wait is {opened, deadline or 0, number, addresses}, and closing it writes its step record,
--- so whatever closes it first is the one winner on every run. An address is {partition, box, name};
--- a box stands for a correlation id and a callback name, and lives in the correlation id's partition.
+-- An open wait is {opened, deadline or 0, number, addresses, boxes yet to say that they have nothing}.
+-- Closing it writes its step record, so whatever closes it first is the one winner on every run.
+-- An address is {partition, box, name}. A box stands for a correlation id and a callback name, and
+-- lives in the correlation id's partition.
 -- A callback is {number, box, name, message, dead queue, arrived, deadline}.
 
 local MAILBOX, SUBSCRIPTIONS = PREFIX .. 'mailbox', PREFIX .. 'subscriptions'
@@ -21,6 +22,11 @@ local function first_in(set_key, box)
 end
 
 local function subscriber(id, step, wait) return wait[3] .. PARTITION .. ':' .. id .. ':' .. step end
+
+local function read_subscriber(waiter)
+  local partition, id, step = string.match(waiter, '^(%d+):(%w+):(.*)$', 17)
+  return partition, id, step, string.sub(waiter, 1, 16)
+end
 
 local function open_wait(id, step)
   local packed = call('HGET', WAITS .. id, step)
@@ -56,6 +62,6 @@ local function take_callback(number)
 end
 
 local function hand_over(callback, waiter)
-  local partition, id, step = string.match(waiter, '^(%d+):(%w+):(.*)$', 17)
-  tell(partition, callback[2], 'offer', id, step, string.sub(waiter, 1, 16), callback, PARTITION)
+  local partition, id, step, wait_number = read_subscriber(waiter)
+  tell(partition, callback[2], 'offer', id, step, wait_number, callback, PARTITION)
 end

@@ -25,17 +25,28 @@ function transitions.keep(callback)
   schedule(UNCLAIMED, number, callback[7])
 end
 
--- If the wait is over, the callback goes back to its box in partition `home`.
+-- If the wait is over, or the callback came after its deadline, it goes back to its box in partition `home`.
 function transitions.offer(id, step, wait_number, callback, home)
   local instance, wait = load(id), open_wait(id, step)
-  if instance and wait and wait[3] == wait_number then
-    -- A wait with no time at all still takes what was there before it.
-    if not is_overdue(wait) or callback[6] <= wait[1] then
-      return close_wait(instance, step, wait, 'received', callback[4], callback[3])
-    end
-    close_wait(instance, step, wait, 'timeout', '', '')
+  if instance and wait and wait[3] == wait_number and (wait[2] == 0 or callback[6] <= wait[2]) then
+    return close_wait(instance, step, wait, 'received', callback[4], callback[3])
   end
   tell(home, callback[2], 'keep', callback)
+end
+
+-- A wait has reached its deadline. The answer follows any offer, in the same outbox.
+function transitions.last_call(box, waiter)
+  transitions.unsubscribe(box, waiter)
+  local partition, id, step, wait_number = read_subscriber(waiter)
+  tell(partition, box, 'nothing_came', id, step, wait_number)
+end
+
+function transitions.nothing_came(id, step, wait_number)
+  local instance, wait = load(id), open_wait(id, step)
+  if not instance or not wait or wait[3] ~= wait_number then return end
+  wait[5] = wait[5] - 1
+  if wait[5] == 0 then return close_wait(instance, step, wait, 'timeout', '', '') end
+  call('HSET', WAITS .. id, step, cmsgpack.pack(wait))
 end
 
 function transitions.subscribe(box, waiter)

@@ -3,9 +3,10 @@
 -- Returns: 'stored', 'duplicate', 'late' (it had timed out) or 'gone' (the instance has ended).
 -- Twice: the first one stands.
 
--- A child that was retried reports again. Its parent may see that only if the first report failed it.
+-- A retried child reports again, and an answer can come after its timeout. The instance may see either
+-- only if the first outcome failed it.
 local function take_back_failure(instance, step)
-  if instance.status ~= 'failed' or string.sub(step, 1, 8) ~= ':result:' then return false end
+  if instance.status ~= 'failed' then return false end
   local failed_steps = cmsgpack.unpack(instance.failed_steps)
   for n, failed in ipairs(failed_steps) do
     if failed == step then
@@ -21,7 +22,7 @@ function transitions.deliver(id, step, state, value)
   local instance = load(id)
   if not instance then return 'gone' end
   local record = call('HGET', STEPS .. id, step)
-  if record and not (state == 'completed' and take_back_failure(instance, step)) then
+  if record and not ((state == 'completed' or state == 'received') and take_back_failure(instance, step)) then
     return cmsgpack.unpack(record)[1] == state and 'duplicate' or 'late'
   end
   if FINISHED[instance.status] and instance.status ~= 'failed' and state == 'received' then return 'gone' end

@@ -18,7 +18,7 @@ transitions.retry = operation(function(instance) return instance.status == 'fail
   local id = instance.id
   call('ZREM', EXPIRING, expiring_member(instance))
   for _, key in ipairs(data_keys(id)) do call('PERSIST', key) end
-  if instance.key then call('PERSIST', DUPLICATE .. instance.key) end
+  on_duplicate_keys(instance, 'PERSIST')
   call('HDEL', STEPS .. id, END)
   for _, step in ipairs(cmsgpack.unpack(instance.failed_steps)) do call('HDEL', STEPS .. id, step) end
   unset(instance, 'error', 'failed_steps', 'crashes', 'keep', 'key_ttl')
@@ -62,8 +62,8 @@ end)
 transitions.purge = operation(function(instance) return FINISHED[instance.status] end, function(instance, force)
   local id = instance.id
   if not force and call('EXISTS', OUTBOX .. id) == 1 then return {'refused', 'unsent'} end
-  if instance.status == 'failed' and instance.key then
-    call('PERSIST', DUPLICATE .. instance.key)
+  if instance.status == 'failed' then
+    on_duplicate_keys(instance, 'PERSIST')
     expire_duplicate_key(instance, instance.updated + instance.key_ttl - NOW)
   end
   leave_gates(instance, 0)

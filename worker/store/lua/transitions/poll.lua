@@ -14,6 +14,17 @@ local function subscribe_all(id, step, wait)
   end
 end
 
+-- A callback that came in time may still be on its way from another partition, so each box is asked.
+local function time_out(instance, step, wait)
+  local addresses = wait[4]
+  if #addresses == 0 then return close_wait(instance, step, wait, 'timeout', '', '') end
+  wait[5] = #addresses
+  call('HSET', WAITS .. instance.id, step, cmsgpack.pack(wait))
+  for _, address in ipairs(addresses) do
+    tell(address[1], address[2], 'last_call', address[2], subscriber(instance.id, step, wait))
+  end
+end
+
 function transitions.poll(id, token, steps, outbox, step, timeout, addresses, cancellable)
   local instance = load_owned(id, token)
   if not instance then return {'lost', false} end
@@ -29,8 +40,16 @@ function transitions.poll(id, token, steps, outbox, step, timeout, addresses, ca
         set(instance, 'polled', '1')
         subscribe_all(id, step, wait)
       end
-      if is_overdue(wait) and open_wait(id, step) then close_wait(instance, step, wait, 'timeout', '', '') end
+      if is_overdue(wait) and not wait[5] and open_wait(id, step) then time_out(instance, step, wait) end
     end
   end
   return {request(instance.cancel, instance.pause), call('HGET', STEPS .. id, step)}
+end
+
+-- A checkpoint that drops a wait whose task the process has cancelled, so that it takes no callback.
+function transitions.abandon(id, token, steps, outbox, step)
+  if not load_owned(id, token) then return 'lost' end
+  write_changes(id, steps, outbox)
+  local wait = open_wait(id, step)
+  if wait then drop_wait(id, step, wait) end
 end

@@ -7,3 +7,23 @@ function transitions.release(id, token, steps, outbox)
   write_changes(id, steps, outbox)
   enqueue(instance, 'handed over')
 end
+
+-- Enqueues what Redis says the sender owns, and the sender does not know of. After Redis has lost its
+-- last writes, an instance can be running again under a lease that goes on being renewed.
+--
+-- Takes: the ids that the sender is starting or running. Returns: {'ok', how many it had forgotten}.
+function transitions.reconcile(known)
+  local is_known, forgotten = {}, 0
+  for _, id in ipairs(known) do is_known[id] = true end
+  for _, id in ipairs(call('SMEMBERS', OWNED .. SENDER)) do
+    if not is_known[id] then
+      call('SREM', OWNED .. SENDER, id)
+      local instance = load(id)
+      if instance and instance.owner == SENDER then
+        enqueue(instance, 'forgotten')
+        forgotten = forgotten + 1
+      end
+    end
+  end
+  return {'ok', forgotten}
+end

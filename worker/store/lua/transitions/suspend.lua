@@ -14,7 +14,7 @@ function transitions.suspend(id, token, steps, outbox, waiting_in, cancellable)
     local wait = open_wait(id, step)
     -- It closed while the instance was unwinding, and nothing else would wake it.
     if not wait then return enqueue(instance) end
-    if wait[2] > 0 then deadline = math.min(deadline or wait[2], wait[2]) end
+    if wait[2] > 0 and not wait[5] then deadline = math.min(deadline or wait[2], wait[2]) end
   end
   disown(instance)
   set_status(instance, 'waiting')
