@@ -73,7 +73,8 @@ def check_states(snapshot, instances):
     for each in instances:
         state = snapshot[f"state:{each.id}"]
         assert state["status"].decode() == each.status
-        assert (state.get("owner", b"").decode() or None, state.get("token")) == (each.owner, each.token)
+        owner = state["owner"].decode() if state["status"] == b"running" else None
+        assert (owner, state.get("token")) == (each.owner, each.token)
         assert ("pause" in state, "cancel" in state) == (each.pause, each.cancel)
         assert int(state.get("crashes", 0)) == each.crashes
         assert snapshot[f"payload:{each.id}"] == each.payload

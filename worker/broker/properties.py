@@ -41,10 +41,10 @@ def to_message(method: Any, properties: Any, body: bytes) -> Message:
         routing_key=_text(method.routing_key),
         redelivered=method.redelivered,
     )
+    given = vars(properties)
     for name in _TEXTS:
-        value = getattr(properties, name)
-        if value is not None:
-            setattr(message, name, _text(value))
+        if given[name] is not None:
+            setattr(message, name, _text(given[name]))
     return message
 
 

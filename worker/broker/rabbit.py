@@ -77,9 +77,7 @@ class RabbitBroker:
             return True
 
     async def close(self) -> None:
-        await self.consuming.close()
-        await self._publishing.close()
-        await self._probing.close()
+        await asyncio.gather(self.consuming.close(), self._publishing.close(), self._probing.close())
 
     async def _probe(self, address: str) -> Depth | None:
         """Ask whether a direct reply-to's requester is there.

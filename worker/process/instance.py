@@ -5,7 +5,6 @@ import threading
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from contextvars import ContextVar
-from functools import partial
 from typing import Any, Literal, NoReturn, TypeVar
 
 from worker.model.errors import DuplicateError, InstanceCancelledError, LimitError, UsageError
@@ -252,9 +251,9 @@ class Instance:
 
     def submit_checkpoint(self, lane: Lane, advanced: bool) -> Awaitable[bytes]:
         assert self.token is not None
-        return self.submit(
-            lane, partial(transitions.checkpoint, self.address.local, self.token, advanced=advanced)
-        )
+        with self._lock:  # as in `submit`, without a closure on the busiest path
+            transition = transitions.checkpoint(self.address.local, self.token, self.take_changes(), advanced)
+            return lane.write(self.writer, transition)
 
     async def poll(
         self, call: Call, timeout_ms: int, addresses: Sequence[transitions.WaitAddress]

@@ -14,7 +14,7 @@ from worker.model.errors import DefinitionError, UnusableMessageError, UsageErro
 from worker.model.key_rules import KeyRule, compile_key, compile_number, compile_values
 from worker.model.message import Message
 from worker.model.settings import Binding, Confirm, FirstCheckpoint, OnFailure, QueueType
-from worker.store.addresses import Address, Partition, new_local_id
+from worker.store.addresses import Address, Partition, new_local_id, partition_number
 from worker.store.listing import search_term
 from worker.store.records import NewInstance, body_digest
 from worker.store.transitions import Retention
@@ -84,11 +84,11 @@ class Policy:
         if self.partitions > 1 and (self.serial is True or self.max_running):
             raise DefinitionError("serial=True and max_running count in one place, so they need partitions=1")
 
-    @property
+    @cached_property
     def takes_turns(self) -> bool:
         return self.serial is not False or self.max_running is not None
 
-    @property
+    @cached_property
     def confirms_late(self) -> bool:
         return self.confirm in ("on_completion", "manual")
 
@@ -112,10 +112,14 @@ class Policy:
         return Queue(callback.queue, self.queue_type)
 
     def retention(self, status: str) -> Retention:
-        keep = self.keep_failed if status == "failed" else self.keep_completed
-        if self.confirms_late and keep >= 0:
-            keep = max(keep, 10)  # whoever holds its redelivery must see it ended, not gone
-        return Retention(_ms(keep), _ms(self.duplicate_key_ttl), self.on_failure == "hold")
+        return self._retentions[status == "failed"]
+
+    @cached_property
+    def _retentions(self) -> list[Retention]:
+        # Whoever holds an instance's redelivery must have time to see it ended, and not gone.
+        least = 10 if self.confirms_late else 0
+        keeps = [keep if keep < 0 else max(keep, least) for keep in (self.keep_completed, self.keep_failed)]
+        return [Retention(_ms(keep), _ms(self.duplicate_key_ttl), self.on_failure == "hold") for keep in keeps]
 
     def key_of(self, message: Message) -> str | None:
         """Return a decoded message's duplicate key, or raise `UnusableMessageError`."""
@@ -130,7 +134,7 @@ class Policy:
         local = new_local_id()
         serial = self._read_serial(message) if self._read_serial else None
         new = NewInstance(
-            address=Address(Partition.of_key(self.name, self.partitions, serial or key or local), local),
+            address=Address(self.all_partitions[partition_number(serial or key or local, self.partitions)], local),
             version=self.version,
             payload=pack_message(message),
             digest=body_digest(message.body),
@@ -217,5 +221,5 @@ def _describe_rule(rule: Any) -> Any:
     return _FUNCTION if callable(rule) else rule
 
 
-def _ms(seconds: float) -> int:
-    return -1 if seconds < 0 else round(seconds * 1000)
+def _ms(seconds: float) -> str:
+    return "-1" if seconds < 0 else str(round(seconds * 1000))

@@ -10,6 +10,8 @@ from collections.abc import Awaitable, Callable, Coroutine, Generator
 from functools import partial
 from typing import Any, TypeVar
 
+import uvloop
+
 from worker.process.branches import make_task
 from worker.process.host import Lane
 from worker.process.instance import Unwind
@@ -93,7 +95,7 @@ class Lanes:
 
     def __init__(self) -> None:
         self.engine = Inbox(asyncio.get_running_loop())
-        self.processes = Inbox(asyncio.new_event_loop())
+        self.processes = Inbox(uvloop.new_event_loop())
         self.threads = Threads()
         self.thread_lane: Lane = _ThreadLane(self)
         self.loop_lane: Lane = _LoopLane(self)
@@ -225,7 +227,9 @@ class _ThreadLane:
     def write(self, writer: Writer, transition: bytes) -> Awaitable[Any]:
         self._lanes.check_open()
         blocker = _Blocker()
-        self._lanes.engine.post(writer.submit, transition, blocker.resolve)
+        self._lanes.engine.leave(writer.submit, transition, blocker.resolve)
+        if not writer.will_collect:
+            self._lanes.engine.wake()
         return blocker
 
     async def on_engine(self, work: Coroutine[Any, Any, T]) -> T:
@@ -272,7 +276,9 @@ class _LoopLane:
     def write(self, writer: Writer, transition: bytes) -> Awaitable[Any]:
         self._lanes.check_open()
         future = self._loop.create_future()
-        self._to_engine(writer.submit, transition, partial(self._from_engine, future))
+        self._lanes.engine.leave(writer.submit, transition, partial(self._from_engine, future))
+        if not writer.will_collect:
+            self._lanes.engine.wake_after(self._loop)
         return future
 
     async def on_engine(self, work: Coroutine[Any, Any, T]) -> T:

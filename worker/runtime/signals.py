@@ -1,5 +1,6 @@
 """Running a worker as an OS process's main job."""
 
+import gc
 import os
 import signal
 import sys
@@ -31,6 +32,9 @@ def run_until_signal(worker: Worker) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, on_signal)
     worker.start()
+    # Instances in flight outlive Python's default collections, so each of those would walk them again.
+    gc.freeze()
+    gc.set_threshold(50_000)
     # Handlers run only on this thread, and a signal that another thread took does not wake it.
     while not worker.wait(0.2):
         pass

@@ -16,7 +16,9 @@ from worker.runtime.outbox import Outboxes
 from worker.runtime.subscription import Complaints
 from worker.store import transitions
 from worker.store.addresses import Address, Partition
+from worker.store.writer import MAX_BATCH
 
+_MIN_BATCH = 32
 _MAX_RESUMES = 200
 # Longer than the longest wait between two resume messages, so that a queue nobody consumes stays small.
 _RESUME_EXPIRATION_MS = "600000"
@@ -38,6 +40,9 @@ class Sweeper:
         self._publishing = 0
         self._warned: set[int] = set()
         self._complaints = Complaints("cannot publish resume messages")
+        # With half the instances in each batch, Redis and the worker can be busy at the same time.
+        self._writer.batch_size = min(max(core.room.size // 2, _MIN_BATCH), MAX_BATCH)
+        self._writer.collect = core.lanes.engine.run_calls
         self._writer.on_due = self.wake_in
         if core.observers:
             self._writer.on_batch = self._on_batch

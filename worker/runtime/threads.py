@@ -70,30 +70,39 @@ class Inbox:
 
     def post(self, function: Callable[..., object], *args: Any) -> None:
         self._calls.append((function, args))
-        if not self._woken:
-            self._wake()
+        self.wake()
 
-    def post_from(
-        self, sender: asyncio.AbstractEventLoop, function: Callable[..., object], *args: Any
-    ) -> None:
+    def post_from(self, sender: asyncio.AbstractEventLoop, function: Callable[..., object], *args: Any) -> None:
         """Like `post`, but wakes the loop only after the sender's turn, so the calls arrive together."""
         self._calls.append((function, args))
+        if not self._waking_soon:
+            self.wake_after(sender)
+
+    def leave(self, function: Callable[..., object], *args: Any) -> None:
+        """Add a call without waking the loop, for when it is sure to run its calls soon."""
+        self._calls.append((function, args))
+
+    def wake(self) -> None:
+        if not self._woken:
+            self._woken = True
+            with suppress(RuntimeError):  # the loop has closed, and an abandoned step has ended after all
+                self.loop.call_soon_threadsafe(self._on_wake)
+
+    def wake_after(self, sender: asyncio.AbstractEventLoop) -> None:
         if not self._waking_soon:
             self._waking_soon = True
             sender.call_soon(self._wake_for_sender)
 
-    def _wake_for_sender(self) -> None:
-        self._waking_soon = False
-        self._wake()
-
-    def _wake(self) -> None:
-        self._woken = True
-        with suppress(RuntimeError):  # the loop has closed, and an abandoned step has ended after all
-            self.loop.call_soon_threadsafe(self._run_calls)
-
-    def _run_calls(self) -> None:
-        self._woken = False
+    def run_calls(self) -> None:
         calls = self._calls
         for _ in range(len(calls)):
             function, args = calls.popleft()
             function(*args)
+
+    def _wake_for_sender(self) -> None:
+        self._waking_soon = False
+        self.wake()
+
+    def _on_wake(self) -> None:
+        self._woken = False
+        self.run_calls()

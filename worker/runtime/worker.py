@@ -12,6 +12,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
+import uvloop
+
 from worker.broker.interface import Broker
 from worker.broker.rabbit import RabbitBroker
 from worker.model.errors import UsageError
@@ -116,7 +118,7 @@ class Worker:
 
     def _run(self) -> None:
         try:
-            asyncio.run(self._main())
+            uvloop.run(self._main())
         except BaseException as error:
             if self._started.done():
                 raise

@@ -1,6 +1,7 @@
 """Where things are: partitions, instance ids and callback boxes."""
 
 import os
+import random
 import re
 import time
 import zlib
@@ -10,6 +11,14 @@ from worker.model.errors import NotFoundError
 from worker.model.wording import excerpt
 
 _ID = re.compile(r"([A-Za-z0-9_.-]+)-(0|[1-9][0-9]{0,2})-([0-9a-f]{28})")
+# os.urandom would let go of Python's global lock for every message, and the module's own generator
+# can be seeded by the app.
+_chance = random.Random()
+os.register_at_fork(after_in_child=_chance.seed)
+
+
+def partition_number(key: str, partitions: int) -> int:
+    return zlib.crc32(key.encode()) % partitions if partitions > 1 else 0
 
 
 class Partition(NamedTuple):
@@ -28,7 +37,7 @@ class Partition(NamedTuple):
 
     @classmethod
     def of_key(cls, process: str, partitions: int, key: str) -> Self:
-        return cls(process, zlib.crc32(key.encode()) % partitions if partitions > 1 else 0)
+        return cls(process, partition_number(key, partitions))
 
 
 class Address(NamedTuple):
@@ -55,7 +64,7 @@ class Address(NamedTuple):
 
 def new_local_id() -> str:
     """Return an id that sorts by time: microseconds, then 60 random bits."""
-    return f"{time.time_ns() // 1000:013x}{os.urandom(8).hex()[1:]}"
+    return f"{time.time_ns() // 1000:013x}{_chance.getrandbits(60):015x}"
 
 
 def box_prefix(correlation_id: str) -> str:

@@ -68,7 +68,8 @@ async def details(store: Store, address: Address) -> InstanceDetails | None:
     )
     if not fields or payload is None:
         return None
-    summary = summarize(address, State(fields))
+    state = State(fields)
+    summary = summarize(address, state)
     records = dict(sorted(read_steps(steps).items(), key=lambda item: item[1].started))
     message = unpack_message(payload)
     end = records.get(END)
@@ -82,7 +83,7 @@ async def details(store: Store, address: Address) -> InstanceDetails | None:
         traceback=Failure.read(end.value).traceback if end and end.state == "failed" else None,
         waiting_for=[*_waiting_for(summary, waits), *([f"its outbox: {problem}"] if problem else [])],
         steps=list(_steps(records)),
-        history=_history(history, records.get(CONFIRM)),
+        history=_history(state, history, records.get(CONFIRM)),
         waits=waits,
         callbacks=[*_handled_callbacks(records), *await _unmatched_callbacks(store, tag, unmatched)],
         outbox=list(_outbox(records, problem)),
@@ -111,8 +112,12 @@ def _steps(records: dict[str, Record]) -> Iterator[StepView]:
         )
 
 
-def _history(entries: list[bytes], confirm: Record | None) -> list[Event]:
+def _history(state: State, entries: list[bytes], confirm: Record | None) -> list[Event]:
     events = []
+    if state.text("plain"):  # it has run once, and its state says all
+        events.append(Event(moment(state.number("created")), "running", state.text("owner") or ""))
+        if (status := state.text("status")) != "running":
+            events.append(Event(moment(state.number("updated")), status or ""))
     for entry in entries:
         at, event, *detail = entry.decode(errors="replace").split(" ", 2)
         events.append(Event(moment(int(at)), event, *detail))

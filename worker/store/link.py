@@ -15,7 +15,7 @@ from worker.model.errors import SettingsError, UnavailableError
 from worker.model.retrying import retrying
 from worker.model.wording import excerpt, redact
 from worker.store.script import read_script
-from worker.store.topology import Command, Node, Topology, exchange
+from worker.store.topology import Command, Node, Topology
 
 T = TypeVar("T")
 log = logging.getLogger("worker.store")
@@ -63,10 +63,11 @@ class Link:
             idle = self._idle.setdefault(node, [])
             connection = idle.pop() if idle else self.topology.connection(node)
             try:
-                replies = await exchange(connection, commands)
+                replies = await self.topology.exchange(connection, commands)
             except BaseException:
                 await connection.disconnect(nowait=True)
                 raise
+            self._ever_reached = True
             if self._idle.get(node) is idle:
                 idle.append(connection)
             else:  # the pool was emptied meanwhile, and this one may lead to a former primary
@@ -87,9 +88,9 @@ class Link:
                     except _FAULTS as again:
                         await self._after_fault(again, began)
                         raise
-        if not self.reachable and self._ever_reached and self.patience is None:
+        if not self.reachable and self.patience is None:
             log.info("Redis answers again", extra={"event": "redis_back"})
-        self.reachable = self._ever_reached = True
+        self.reachable = True
         return result
 
     async def close(self) -> None:

@@ -44,7 +44,7 @@ def summarize(address: Address, state: State) -> InstanceSummary:
         duplicate_key=state.text("key"),
         serial_key=state.text("serial"),
         search=search,
-        worker=state.text("owner"),
+        worker=state.text("owner") if status == "running" else None,
         parent=state.text("parent"),
         recoveries=state.number("recoveries"),
         restarts=state.number("restarts"),

@@ -31,7 +31,8 @@ class Presence:
         topology = self._store.link.topology
         async for attempt in retrying((RedisError, OSError)):
             with attempt:
-                connection = topology.connection(await topology.locate(self._store.root))
+                node = await topology.locate(self._store.root)
+                connection = topology.connection(node, socket_timeout=topology.socket_timeout)
                 try:
                     await self._listen(connection)
                 finally:

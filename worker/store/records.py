@@ -125,6 +125,8 @@ class NewInstance:
             fields += ("max_running", str(self.max_running))
         if fields:
             fields += ("priority", repr(self.priority))
+        if self.key is not None:
+            fields += ("key", self.key)
         if self.search:
             fields += ("search", pack_raw(self.search))
         if self.parent:

@@ -11,6 +11,7 @@ from redis.backoff import NoBackoff
 from redis.crc import key_slot
 from redis.exceptions import ConnectionError as RedisConnectionError
 from redis.exceptions import RedisError, ResponseError
+from redis.exceptions import TimeoutError as RedisTimeoutError
 
 from worker.model.errors import SettingsError
 
@@ -18,18 +19,6 @@ Node = tuple[str, int]
 Command = Sequence[str | bytes | int]
 
 _SOCKET_TIMEOUT = 5.0
-
-
-async def exchange(connection: AbstractConnection, commands: Sequence[Command]) -> list[Any]:
-    """Send commands in one write. A command's error is returned in its place, not raised."""
-    await connection.send_packed_command(connection.pack_commands(commands), check_health=False)
-    replies = []
-    for _ in commands:
-        try:
-            replies.append(await connection.read_response())
-        except ResponseError as error:
-            replies.append(error)
-    return replies
 
 
 class Topology:
@@ -68,6 +57,7 @@ class Topology:
             "db": 0,
         }
         self.socket_timeout: float = self._options["socket_timeout"]
+        self._options["socket_timeout"] = None
         self._shards: list[tuple[int, int, Node]] = []
         self._finding = asyncio.Lock()
         try:
@@ -80,6 +70,22 @@ class Topology:
         where = {"host": node[0], "port": node[1]} if node[0] else {}
         connection: AbstractConnection = self._class(**(self._options | where | overrides))
         return connection
+
+    async def exchange(self, connection: AbstractConnection, commands: Sequence[Command]) -> list[Any]:
+        """Send commands in one write. A command's error is returned in its place, not raised."""
+        replies = []
+        try:
+            # One timeout for it all. redis-py's own make a task for each write, which delays it.
+            async with asyncio.timeout(self.socket_timeout):
+                await connection.send_packed_command(connection.pack_commands(commands), check_health=False)
+                for _ in commands:
+                    try:
+                        replies.append(await connection.read_response())
+                    except ResponseError as error:
+                        replies.append(error)
+        except TimeoutError:
+            raise RedisTimeoutError(f"Timeout: no answer in {self.socket_timeout:g} s") from None
+        return replies
 
     async def locate(self, tag: str) -> Node:
         if not self.kind:
@@ -116,7 +122,7 @@ class Topology:
     async def _ask(self, node: Node, command: Command, **overrides: Any) -> Any:
         connection = self.connection(node, **overrides)
         try:
-            (reply,) = await exchange(connection, [command])
+            (reply,) = await self.exchange(connection, [command])
         finally:
             await connection.disconnect(nowait=True)
         if isinstance(reply, Exception):

@@ -15,10 +15,10 @@ WaitAddress = tuple[str, str, str]
 
 
 class Retention(NamedTuple):
-    """What happens after an instance's end. Times are in ms, and -1 is forever."""
+    """What happens after an instance's end. Times are in ms, and -1 is forever; as text, Lua need not print them."""
 
-    keep: int
-    key_ttl: int
+    keep: int | str
+    key_ttl: int | str
     hold_turn: bool
 
 

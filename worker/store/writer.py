@@ -19,7 +19,7 @@ from worker.store.topology import Command
 Receiver = Callable[[Any], None]
 """Takes a transition's result, or the `WorkerError` that stands for it."""
 
-_MAX_TRANSITIONS = 512
+MAX_BATCH = 512
 _MAX_BYTES = 4 * 2**20
 _RECEIPT_MS = 7 * 24 * 3600 * 1000
 _CLIENT_RECEIPT_MS = 3600 * 1000
@@ -49,6 +49,11 @@ class Writer:
         self.lapses = 0
         """Rises whenever instances may have been taken from the sender."""
         self.full = False
+        self.batch_size = MAX_BATCH
+        self.collect: Callable[[], None] | None = None
+        """Submits what other threads have left. It is called when a batch has been answered."""
+        self.will_collect = False
+        """While it is true, those threads need not wake the loop, which costs more than their transition."""
         self.on_due: Callable[[float], None] | None = None
         """Told the seconds until something that a batch scheduled is due."""
         self.on_batch: Callable[[int, float], None] | None = None
@@ -106,26 +111,32 @@ class Writer:
                 self._number += 1
                 self._attempts = 0
                 began = time.monotonic()
+                self.will_collect = self.collect is not None
                 try:
                     results = await self._link.persist(partial(self._send, transitions))
                 except WorkerError as error:
                     self._in_doubt = True
                     results = [error] * len(receivers)
+                finally:
+                    self.will_collect = False
+                    if self.collect:
+                        self.collect()
                 self._in_flight = []
                 if self.on_batch:
                     self.on_batch(len(receivers), time.monotonic() - began)
-                for receiver, result in zip(receivers, results, strict=True):
-                    if type(result) is list and result[0] == b"error":
-                        result = StoreError(f"Redis could not run a transition: {result[1].decode()}")
-                    receiver(result)
-                await asyncio.sleep(0)  # lets those just answered add to the next batch
+                if len(self._queue) * 2 >= self.batch_size:
+                    # The next batch leaves first, so that Redis works on it while the worker works on these.
+                    asyncio.get_running_loop().call_soon(_answer, receivers, results)
+                else:
+                    _answer(receivers, results)
+                    await asyncio.sleep(0)  # lets those just answered add to the next batch
         finally:
             self._pump = None
 
     def _take_batch(self) -> tuple[list[bytes], list[Receiver]]:
         transitions: list[bytes] = []
         receivers, size = [], 0
-        while self._queue and len(transitions) < _MAX_TRANSITIONS and size < _MAX_BYTES:
+        while self._queue and len(transitions) < self.batch_size and size < _MAX_BYTES:
             transition, receiver = self._queue.popleft()
             transitions.append(transition)
             receivers.append(receiver)
@@ -183,6 +194,13 @@ class Writer:
             raise driver.TimeoutError(
                 f"wait_replicas is {self._sender.wait_replicas}, and {replicas} have the write"
             )
+
+
+def _answer(receivers: list[Receiver], results: list[Any]) -> None:
+    for receiver, result in zip(receivers, results, strict=True):
+        if type(result) is list and result[0] == b"error":
+            result = StoreError(f"Redis could not run a transition: {result[1].decode()}")
+        receiver(result)
 
 
 def settle(future: asyncio.Future[Any], result: Any) -> None:

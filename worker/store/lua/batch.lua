@@ -18,8 +18,12 @@ local function renew_lease()
   return not deadline or deadline <= NOW
 end
 
+-- These read none of the sets whose changes are gathered.
+local FREQUENT = {start = true, claim = true, checkpoint = true, poll = true, suspend = true, finish = true}
+
 local function run(packed)
   local transition = cmsgpack.unpack(packed)
+  if not FREQUENT[transition[1]] then write_members() end
   return transitions[transition[1]](unpack(transition, 2))
 end
 
@@ -38,6 +42,7 @@ else
     if not ok then result = {'error', type(result) == 'table' and result.err or tostring(result)} end
     results[n - 4] = result or 'ok'
   end
+  write_members()
   for name, amount in pairs(counts) do call('HINCRBY', COUNTS, name, amount) end
   if sequence then call('HSET', META, 'sequence', text(sequence)) end
   reply = cmsgpack.pack({lapsed, soonest and math.max(soonest - NOW, 0) or -1, results})

@@ -2,7 +2,17 @@
 
 local END = ':end'
 
-local function data_keys(id) return {STATE .. id, PAYLOAD .. id, STEPS .. id, HISTORY .. id} end
+-- A batch's instances mostly share their retention, and printing a number is slow.
+local moments = {}
+local function later_by(milliseconds)
+  moments[milliseconds] = moments[milliseconds] or text(NOW + milliseconds)
+  return moments[milliseconds]
+end
+
+local function data_keys(instance)
+  local id = instance.id
+  return {STATE .. id, PAYLOAD .. id, STEPS .. id, not instance.plain and HISTORY .. id or nil}
+end
 
 -- Holds all that the sweeper needs to clear the indexes once the state itself has expired.
 local function expiring_member(instance)
@@ -15,19 +25,21 @@ local function on_duplicate_keys(instance, command, ...)
 end
 
 local function expire_duplicate_key(instance, milliseconds)
-  if tonumber(instance.key_ttl) >= 0 then on_duplicate_keys(instance, 'PEXPIRE', milliseconds) end
+  if tonumber(instance.key_ttl) >= 0 then on_duplicate_keys(instance, 'PEXPIREAT', later_by(milliseconds)) end
 end
 
 -- Starts the expiry, unless the instance still has messages to send or holds a serial key.
 local function retire(instance)
   local keep = tonumber(instance.keep)
-  if keep < 0 or turns_of(instance) > 0 or call('EXISTS', OUTBOX .. instance.id) == 1 then return end
+  if keep < 0 or turns_of(instance) > 0 then return end
+  if (instance.posted or instance.parent) and call('EXISTS', OUTBOX .. instance.id) == 1 then return end
   if instance.status == 'failed' then
     -- It can be retried for as long as it is kept, so no second instance may take its key.
     expire_duplicate_key(instance, math.max(keep, tonumber(instance.key_ttl)))
   end
-  for _, key in ipairs(data_keys(instance.id)) do call('PEXPIRE', key, instance.keep) end
-  call('ZADD', EXPIRING, NOW + keep, expiring_member(instance))
+  local at = later_by(instance.keep)
+  for _, key in ipairs(data_keys(instance)) do call('PEXPIREAT', key, at) end
+  change_member('Z', EXPIRING, expiring_member(instance), at)
 end
 
 -- `policy` is {ms to keep the instance, ms to keep its duplicate key, whether a failure holds its turn}.
@@ -35,11 +47,10 @@ local function conclude(instance, status, value, policy)
   local id = instance.id
   call('HSET', STEPS .. id, END, cmsgpack.pack({status, value, NOW, NOW, 0}))
   drop_waits(instance)
-  disown(instance)
   unset(instance, 'pause')
   set_status(instance, status, nil, 'keep', policy[1], 'key_ttl', policy[2])
   count(status)
-  leave_gates(instance, (status == 'failed' and policy[3] and instance.serial) and 1 or 0)
+  if instance.arrival then leave_gates(instance, (status == 'failed' and policy[3] and instance.serial) and 1 or 0) end
   if status ~= 'failed' then expire_duplicate_key(instance, instance.key_ttl) end
   if instance.parent then
     local process, partition, parent = string.match(instance.parent, '^(.*)%-(%d+)%-(%w+)$')

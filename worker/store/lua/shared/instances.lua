@@ -11,10 +11,15 @@ local function load(id)
   return instance
 end
 
+-- `owner` stays after a run has ended, to say who ran it.
+local function is_owned_by(instance, worker)
+  return instance and instance.status == 'running' and instance.owner == worker
+end
+
 -- The fencing check.
 local function load_owned(id, token)
   local instance = load(id)
-  if instance and instance.owner == SENDER and instance.token == token then return instance end
+  if is_owned_by(instance, SENDER) and instance.token == token then return instance end
 end
 
 local function set(instance, ...)
@@ -23,54 +28,52 @@ local function set(instance, ...)
   for n = 1, #fields, 2 do instance[fields[n]] = fields[n + 1] end
 end
 
-local function unset(instance, ...)
-  local any = false
-  for _, field in ipairs({...}) do
-    any = any or instance[field]
+local function unset(instance, field, ...)
+  if instance[field] then
+    call('HDEL', STATE .. instance.id, field)
     instance[field] = nil
   end
-  if any then call('HDEL', STATE .. instance.id, ...) end
+  if ... then unset(instance, ...) end
 end
 
-local function remember(id, event, detail)
-  local entry = NOW_TEXT .. ' ' .. event .. (detail and ' ' .. detail or '')
-  if call('RPUSH', HISTORY .. id, entry) > MAX_HISTORY then
-    call('LTRIM', HISTORY .. id, -MAX_HISTORY, -1)
+-- Most instances run once and end. Their state tells that much, so they are `plain`, and have no
+-- history until something else happens to them.
+local function remember(instance, event, detail)
+  local key = HISTORY .. instance.id
+  if instance.plain then
+    call('RPUSH', key, instance.created .. ' running ' .. instance.owner)
+    if FINISHED[instance.status] then call('RPUSH', key, instance.updated .. ' ' .. instance.status) end
+    unset(instance, 'plain')
   end
+  local entry = NOW_TEXT .. ' ' .. event .. (detail and ' ' .. detail or '')
+  if call('RPUSH', key, entry) > MAX_HISTORY then call('LTRIM', key, -MAX_HISTORY, -1) end
 end
 
--- Every score is 0: ids begin with their time, so the order of the members is the order of creation.
-local function index(id, status, search)
-  call('ZADD', INDEX .. status, '0', id)
+-- Every score is '0': ids begin with their time, so the order of the members is the order of creation.
+local function set_indexed(id, status, search, score)
+  change_member('Z', INDEX .. status, id, score)
   if not search then return end
-  for _, term in ipairs(cmsgpack.unpack(search)) do call('ZADD', INDEX .. status .. ':' .. term, '0', id) end
+  for _, term in ipairs(cmsgpack.unpack(search)) do change_member('Z', INDEX .. status .. ':' .. term, id, score) end
 end
 
-local function unindex(id, status, search)
-  call('ZREM', INDEX .. status, id)
-  if not search then return end
-  for _, term in ipairs(cmsgpack.unpack(search)) do call('ZREM', INDEX .. status .. ':' .. term, id) end
-end
+local function unindex(id, status, search) set_indexed(id, status, search, false) end
 
 -- Further arguments are fields to set in the same write.
 local function set_status(instance, status, detail, ...)
-  if instance.status ~= status then
-    if instance.status then unindex(instance.id, instance.status, instance.search) end
-    index(instance.id, status, instance.search)
-    remember(instance.id, status, detail)
+  local before = instance.status
+  if before ~= status then
+    if before then unindex(instance.id, before, instance.search) end
+    set_indexed(instance.id, status, instance.search, '0')
+    if before == 'running' then change_member('S', OWNED .. instance.owner, instance.id, false) end
+    if status == 'running' then change_member('S', OWNED .. SENDER, instance.id, true) end
+    local stays_plain = instance.plain and (not before or FINISHED[status])
+    if not stays_plain then remember(instance, status, detail) end
   end
   set(instance, 'status', status, 'updated', NOW_TEXT, ...)
 end
 
-local function disown(instance)
-  if not instance.owner then return end
-  call('SREM', OWNED .. instance.owner, instance.id)
-  unset(instance, 'owner')
-end
-
 -- Leaves the instance to the sweeper, which keeps asking for a worker until one claims it.
 local function enqueue(instance, reason)
-  disown(instance)
   unset(instance, 'resumes_sent')
   if instance.pause then
     set_status(instance, 'paused')

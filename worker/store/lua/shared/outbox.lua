@@ -26,8 +26,7 @@ end
 
 -- What is new in a checkpoint: step records as {name, record, ...}, and outbox items.
 local function write_changes(id, steps, outbox)
-  for first = 1, #steps, 1000 do
-    call('HSET', STEPS .. id, unpack(steps, first, math.min(first + 999, #steps)))
-  end
+  call_in_parts('HSET', STEPS .. id, steps)
+  if #outbox > 0 then call('HSET', STATE .. id, 'posted', '1') end
   for _, item in ipairs(outbox) do post(id, unpack(item)) end
 end

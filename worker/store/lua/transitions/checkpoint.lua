@@ -3,8 +3,8 @@
 -- Takes: `advanced`, whether this is a step's outcome, which ends a run of crashes.
 -- Returns: 'ok', 'lost', or an operator's request: 'cancel' or 'pause'.
 function transitions.checkpoint(id, token, steps, outbox, advanced)
-  local state = call('HMGET', STATE .. id, 'owner', 'token', 'cancel', 'pause', 'crashes')
-  if state[1] ~= SENDER or state[2] ~= token then return 'lost' end
+  local state = call('HMGET', STATE .. id, 'status', 'token', 'cancel', 'pause', 'crashes', 'owner')
+  if state[1] ~= 'running' or state[2] ~= token or state[6] ~= SENDER then return 'lost' end
   write_changes(id, steps, outbox)
   if advanced and state[5] then call('HDEL', STATE .. id, 'crashes') end
   return request(state[3], state[4])

@@ -10,7 +10,6 @@ function transitions.claim(id, version, suspect_at)
   if suspect_at and (tonumber(instance.crashes) or 0) >= suspect_at then return 'suspect' end
   local state = call('HGETALL', STATE .. id)
   call('ZREM', DUE, id)
-  call('SADD', OWNED .. SENDER, id)
   unset(instance, 'resumes_sent')
   set_status(instance, 'running', SENDER, 'owner', SENDER, 'token', next_number())
   return {'claimed', instance.token, state}

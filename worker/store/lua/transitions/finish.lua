@@ -7,6 +7,7 @@ function transitions.finish(id, token, steps, outbox, status, value, policy, sum
   local instance = load_owned(id, token)
   if not instance then return 'lost' end
   write_changes(id, steps, outbox)
+  instance.posted = instance.posted or #outbox > 0
   if status == 'failed' then set(instance, 'error', summary, 'failed_steps', cmsgpack.pack(failed_steps)) end
   conclude(instance, status, value, policy)
 end

@@ -17,12 +17,12 @@ local function is_unfinished(instance) return not FINISHED[instance.status] end
 transitions.retry = operation(function(instance) return instance.status == 'failed' end, function(instance)
   local id = instance.id
   call('ZREM', EXPIRING, expiring_member(instance))
-  for _, key in ipairs(data_keys(id)) do call('PERSIST', key) end
+  for _, key in ipairs(data_keys(instance)) do call('PERSIST', key) end
   on_duplicate_keys(instance, 'PERSIST')
   call('HDEL', STEPS .. id, END)
   for _, step in ipairs(cmsgpack.unpack(instance.failed_steps)) do call('HDEL', STEPS .. id, step) end
   unset(instance, 'error', 'failed_steps', 'crashes', 'keep', 'key_ttl')
-  remember(id, 'retried')
+  remember(instance, 'retried')
   line_up(instance)
 end)
 
@@ -31,7 +31,7 @@ end)
 transitions.cancel = operation(
   function(instance) return is_unfinished(instance) or turns_of(instance) > 0 end,
   function(instance, policy)
-    if not instance.cancel then remember(instance.id, 'cancel_requested') end
+    if not instance.cancel then remember(instance, 'cancel_requested') end
     if not instance.token or instance.status == 'failed' then
       call('ZREM', DUE, instance.id)
       return conclude(instance, 'cancelled', '', policy)
@@ -47,7 +47,7 @@ transitions.cancel = operation(
 transitions.pause = operation(is_unfinished, function(instance)
   if instance.pause then return end
   set(instance, 'pause', '1')
-  if instance.status == 'running' then return remember(instance.id, 'pause_requested') end
+  if instance.status == 'running' then return remember(instance, 'pause_requested') end
   call('ZREM', DUE, instance.id)
   set_status(instance, 'paused')
 end)
@@ -71,5 +71,5 @@ transitions.purge = operation(function(instance) return FINISHED[instance.status
   call('ZREM', EXPIRING, expiring_member(instance))
   call('ZREM', OUTBOXES, id)
   call('HDEL', OUTBOX_ERRORS, id)
-  call('UNLINK', OUTBOX .. id, unpack(data_keys(id)))
+  call('UNLINK', OUTBOX .. id, unpack(data_keys(instance)))
 end)

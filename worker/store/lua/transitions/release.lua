@@ -19,7 +19,7 @@ function transitions.reconcile(known)
     if not is_known[id] then
       call('SREM', OWNED .. SENDER, id)
       local instance = load(id)
-      if instance and instance.owner == SENDER then
+      if is_owned_by(instance, SENDER) then
         enqueue(instance, 'forgotten')
         forgotten = forgotten + 1
       end

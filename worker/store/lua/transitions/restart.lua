@@ -6,10 +6,11 @@ function transitions.restart(id, token, outbox, payload)
   if not instance then return 'lost' end
   write_changes(id, {}, outbox)
   drop_waits(instance)
+  unset(instance, 'plain')
   call('UNLINK', STEPS .. id, HISTORY .. id)
   call('SET', PAYLOAD .. id, payload)
   unset(instance, 'crashes')
   set(instance, 'restarts', (tonumber(instance.restarts) or 0) + 1, 'waited', '1')
-  remember(id, 'restarted')
+  remember(instance, 'restarted')
   enqueue(instance)
 end

@@ -8,34 +8,33 @@
 -- Twice: the key holds the id, so a repeat knows itself even without the batch's receipt.
 function transitions.start(id, version, payload, key, digest, fields, mode, steps, outbox)
   if FULL and (mode == 'run' or mode == 'enqueue') then return {'full'} end
-  if call('EXISTS', STATE .. id) == 1 then
-    local stored = load(id)
-    return stored.owner == SENDER and {'running', stored.token} or {'enqueued'}
-  end
   local holder = key and call('SET', DUPLICATE .. key, id .. ' ' .. digest, 'NX', 'GET')
-  if holder then
-    local original_id, original_digest = string.match(holder, '^(%w+) (.*)$')
-    if original_id == id then return {'enqueued'} end
+  local original_id, original_digest = string.match(holder or '', '^(%w+) (.*)$')
+  if original_id == id or (not key and call('EXISTS', STATE .. id) == 1) then
+    local stored = load(id)
+    return is_owned_by(stored, SENDER) and {'running', stored.token} or {'enqueued'}
+  elseif holder then
     count('duplicates')
     local original = load(original_id)
     return {'duplicate', original_id, original_digest ~= digest, not original or is_settled(original)}
   end
 
+  local instance = {id = id, plain = mode == 'run' or mode == 'go_on'}
+  if not instance.plain and key and call('EXISTS', STATE .. id) == 1 then
+    -- A client's repeat, after the instance has ended and let its key go.
+    call('DEL', DUPLICATE .. key)
+    return {'enqueued'}
+  end
   count('started')
   call('SET', PAYLOAD .. id, payload)
   write_changes(id, steps, outbox)
-  local instance = {id = id}
-  if key then
-    fields[#fields + 1] = 'key'
-    fields[#fields + 1] = key
-  end
-  set(instance, 'format', FORMAT, 'version', version, 'created', NOW_TEXT, unpack(fields))
-  if mode == 'run' or mode == 'go_on' then
-    call('SADD', OWNED .. SENDER, id)
-    set_status(instance, 'running', SENDER, 'owner', SENDER, 'token', next_number())
+  for n = 1, #fields, 2 do instance[fields[n]] = fields[n + 1] end
+  if instance.plain then
+    set_status(instance, 'running', SENDER, 'format', FORMAT, 'version', version, 'created', NOW_TEXT,
+      'plain', '1', 'owner', SENDER, 'token', next_number(), unpack(fields))
     return {'running', instance.token}
   end
-  set_status(instance, 'created')
+  set_status(instance, 'created', nil, 'format', FORMAT, 'version', version, 'created', NOW_TEXT, unpack(fields))
   if awaits_turn(instance) then set(instance, 'arrival', next_number()) end
   line_up(instance)
   return {instance.status}
@@ -47,6 +46,7 @@ end
 function transitions.start_in_order(starts)
   local results = {}
   for n, packed in ipairs(starts) do results[n] = transitions.start(unpack(cmsgpack.unpack(packed), 2)) end
+  write_members()
   return {'ok', results, call('ZCARD', INDEX .. 'created')}
 end
 

@@ -16,7 +16,6 @@ function transitions.suspend(id, token, steps, outbox, waiting_in, cancellable)
     if not wait then return enqueue(instance) end
     if wait[2] > 0 and not wait[5] then deadline = math.min(deadline or wait[2], wait[2]) end
   end
-  disown(instance)
   set_status(instance, 'waiting')
   if deadline then schedule(DUE, id, deadline) end
 end

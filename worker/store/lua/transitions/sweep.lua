@@ -12,10 +12,10 @@ local function enqueue_orphans()
   for _, worker in ipairs(due_members(LEASES, 10)) do
     for _, id in ipairs(call('SPOP', OWNED .. worker, SWEEP_BATCH - #orphans)) do
       local instance = load(id)
-      if instance and instance.owner == worker then
+      if is_owned_by(instance, worker) then
         set(instance, 'recoveries', (tonumber(instance.recoveries) or 0) + 1,
           'crashes', (tonumber(instance.crashes) or 0) + 1)
-        remember(id, 'orphaned', worker)
+        remember(instance, 'orphaned', worker)
         count('recoveries')
         enqueue(instance)
         orphans[#orphans + 1] = id
