@@ -114,7 +114,7 @@ def test_on_completion_holds_the_redelivery_until_the_resumed_instance_ends(stac
 def test_on_completion_starts_afresh_when_redis_has_lost_the_instance(make_stack, rabbit, killed):
     stack = make_stack(rabbit, RedisServer())
     first = stack.spawn("orders", confirm="on_completion")
-    stack.amqp.publish("orders", {"id": 1, "block": "charge"})
+    stack.amqp.publish("orders", {"id": 1, "block": "charge"}, message_id="m1")
     stack.journal.wait("charge")
     if killed:
         first.kill()

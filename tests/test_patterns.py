@@ -88,6 +88,7 @@ def test_async_to_async_shows_what_it_received_and_sent(stack):
 
 
 @SIDES
+@pytest.mark.slow
 def test_async_to_sync_killed_at_every_commit(stack, side):
     stack.amqp.declare("answers")
 

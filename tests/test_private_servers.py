@@ -90,6 +90,7 @@ def test_a_bad_option_is_reported_in_one_line():
     assert "\n" not in str(error.value)
 
 
+@pytest.mark.slow
 def test_rabbit_listens_on_loopback_only_and_survives_a_kill():
     others = set(psutil.Process().children(recursive=True))
     with RabbitServer() as rabbit:

@@ -84,7 +84,7 @@ def test_a_frozen_worker_that_was_replaced_writes_nothing_and_starts_no_step(sta
     first = stack.spawn("orders", lease=2)
     stack.amqp.publish("orders", {"id": 1, "block": "charge"})
     stack.journal.wait("charge")
-    first.signal(signal.SIGSTOP)
+    first.freeze()
     stack.journal.open("go")
     second = stack.spawn("orders", lease=2)
     stack.wait_counts("fulfil", completed=1)
@@ -107,7 +107,7 @@ def test_a_worker_frozen_with_a_checkpoints_answer_in_hand_starts_no_step(stack)
     answer = redis.on(transition("checkpoint"), "hold_reply")
     stack.amqp.publish("orders", {"id": 1})
     answer.wait()
-    first.signal(signal.SIGSTOP)
+    first.freeze()
     answer.release()
     stack.spawn("orders", lease=2)
     stack.wait_counts("fulfil", completed=1)
@@ -258,9 +258,7 @@ def test_a_worker_that_is_slow_or_lost_one_server_keeps_its_instances(stack, tro
     stack.amqp.publish("orders", {"id": 1, "block": "charge"})
     stack.journal.wait("charge")
     second = stack.spawn("orders", lease=600)
-    {"no Redis": redis.refuse, "no RabbitMQ": rabbit.refuse, "frozen": lambda: first.signal(signal.SIGSTOP)}[
-        trouble
-    ]()
+    {"no Redis": redis.refuse, "no RabbitMQ": rabbit.refuse, "frozen": first.freeze}[trouble]()
     time.sleep(2.5)  # several times what a takeover needs; there is no event for its not happening
 
     redis.accept()

@@ -23,7 +23,10 @@ def assert_in_order_with_no_overlap(stack, keys, per_key):
         assert {(entry["n"], entry["half"]) for entry in entries if entry["event"] == "end"} == set(runs)
 
 
-@pytest.mark.parametrize(("kills", "queue", "partitions"), [(0, "ours", 1), (4, "ours", 3), (4, "theirs", 1)])
+@pytest.mark.parametrize(
+    ("kills", "queue", "partitions"),
+    [(0, "ours", 1), (4, "theirs", 1), pytest.param(4, "ours", 3, marks=pytest.mark.slow)],
+)
 def test_4_workers_20_keys_and_1000_messages_keep_order_with_no_overlap(stack, kills, queue, partitions):
     if queue == "theirs":
         stack.amqp.declare("post")
@@ -94,7 +97,7 @@ def test_a_frozen_intake_worker_is_replaced_only_once_its_messages_are_back(stac
     first = stack.spawn("serial", **settings)
     until(lambda: stack.amqp.depth("post")[1] == 1)
     stack.spawn("serial", **settings)
-    first.signal(signal.SIGSTOP)
+    first.freeze()
     stack.amqp.publish("post", *[{"key": "K", "n": n} for n in range(20)])
     stack.wait_counts("post", completed=20)
     assert_in_order_with_no_overlap(stack, "K", 20)
@@ -217,7 +220,7 @@ def test_the_examples_fencing_token_stops_a_frozen_workers_late_write(stack):
     stack.client.start("book", {"account": "A", "posting_id": 1, "amount": 5, "seconds": 1.5})
     until(lambda: read("SELECT * FROM fences"))
     time.sleep(0.1)  # out of its SQLite transaction, which would block everyone
-    first.signal(signal.SIGSTOP)
+    first.freeze()
     stack.spawn(example, lease=1)
     stack.client.start("book", {"account": "A", "posting_id": 2, "amount": 7}).result(30)
 

@@ -18,6 +18,7 @@ def jobs(first, last, **more):
     return [{"id": n, **more} for n in range(first, last)]
 
 
+@pytest.mark.slow
 def test_under_a_disk_alarm_acks_flow_the_outbox_waits_and_sigterm_is_in_time(make_stack, redis_server):
     stack = make_stack(RabbitServer(), redis_server)
     stack.amqp.declare("news")
@@ -98,6 +99,7 @@ def test_a_redis_outage_drops_nothing_from_a_quorum_queue_and_orphans_nobody(mak
     assert Counter(stack.journal.events(attempt=1)) == {"first": 150, "second": 150}
 
 
+@pytest.mark.slow
 def test_a_worker_stops_in_its_grace_while_both_servers_are_silent(stack):
     rabbit, redis = stack.proxy(stack.rabbit), stack.proxy(stack.redis_server)
     worker = stack.spawn("orders", amqp_url=rabbit.address, redis_url=redis.address, shutdown_grace=1)
@@ -169,6 +171,7 @@ def test_an_acl_user_confined_to_its_namespace_is_enough(stack, channels):
     assert "denies this user" in start_error(stack, namespace="another")
 
 
+@pytest.mark.slow
 def test_both_servers_over_tls_with_client_certificates(make_stack):
     rabbit, redis = TlsRabbitServer(verify_clients=True), TlsRedisServer(verify_clients=True)
     stack = make_stack(rabbit, redis)

@@ -26,7 +26,7 @@ def make_app(**options):
     return app
 
 
-@pytest.mark.parametrize("partitions", [1, 4])
+@pytest.mark.parametrize("partitions", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_32_callers_racing_on_200_keys_through_dropped_replies_make_200_instances(stack, partitions):
     app = make_app(partitions=partitions)
     stack.embed(app)

@@ -14,6 +14,7 @@ from worker.servers import RabbitServer, RedisServer
 PARTITIONS = pytest.mark.parametrize("partitions", [1, 5])
 
 
+@pytest.mark.slow
 def test_waiting_instances_hold_nothing_and_outlive_every_worker_and_both_servers(make_stack):
     stack = make_stack(RabbitServer(), RedisServer())
     workers = stack.spawn_many(1, "waiting", concurrency=4, confirm="on_completion")
@@ -41,6 +42,7 @@ def test_waiting_instances_hold_nothing_and_outlive_every_worker_and_both_server
     )
 
 
+@pytest.mark.slow
 def test_a_timer_a_back_off_and_a_serial_wait_outlast_the_consumer_timeout(make_stack, redis_server):
     rabbit = RabbitServer(config={"consumer_timeout": "2000"})
     # RabbitMQ looks for timeouts once a minute, unless it is told otherwise.

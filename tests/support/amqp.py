@@ -19,7 +19,7 @@ def connect(url):
 class Amqp:
     def __init__(self, url):
         self.url = url
-        self.declared = set()
+        self.used = set()
 
     @contextmanager
     def channel(self):
@@ -32,7 +32,7 @@ class Amqp:
 
     def declare(self, queue, **arguments):
         """Declare a durable queue. An argument such as x_queue_type is sent as x-queue-type."""
-        self.declared.add(queue)
+        self.used.add(queue)
         with self.channel() as channel:
             channel.queue_declare(
                 queue,
@@ -43,6 +43,8 @@ class Amqp:
     def publish(self, queue, *bodies, exchange="", **properties):
         """Publish persistent messages, bytes as they are and all else as JSON, and wait until they are
         queued."""
+        if not exchange:
+            self.used.add(queue)
         with self.channel() as channel:
             channel.tx_select()
             for body in bodies:

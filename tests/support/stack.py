@@ -67,6 +67,11 @@ class OsWorker:
     def signal(self, number):
         self.process.send_signal(number)
 
+    def freeze(self):
+        """SIGSTOP, and return once every thread has stopped."""
+        self.signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.pid, os.WSTOPPED)
+
     def kill(self):
         self.process.kill()
         self.process.wait()
@@ -196,5 +201,5 @@ class Stack:
         # Queue names are not in the namespace, and the next test shares the broker.
         with suppress(WorkerError):
             if all(getattr(server, "running", True) for server in (self.rabbit, self.redis_server)):
-                self.amqp.delete(*self.amqp.declared, *(queue.name for queue in self.new_client().queues()))
+                self.amqp.delete(*self.amqp.used, *(queue.name for queue in self.new_client().queues()))
         self._cleanup.close()

@@ -67,7 +67,7 @@ class Settings(BaseModel):
     amqp_cert_file: kinds.PemFile | None = None
     amqp_key_file: kinds.PemFile | None = None
     namespace: kinds.Namespace = "worker"
-    concurrency: kinds.PositiveCount = 128
+    concurrency: kinds.PositiveCount = 256
     prefetch: kinds.Prefetch | None = None
     lease: kinds.Period = 15.0
     sweep_interval: kinds.Period = 1.0

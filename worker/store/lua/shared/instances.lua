@@ -36,13 +36,13 @@ local function unset(instance, field, ...)
   if ... then unset(instance, ...) end
 end
 
--- Most instances run once and end. Their state tells that much, so they are `plain`, and have no
+-- Most instances run once, and end or wait. Their state tells that much, so they are `plain`, and have no
 -- history until something else happens to them.
 local function remember(instance, event, detail)
   local key = HISTORY .. instance.id
   if instance.plain then
     call('RPUSH', key, instance.created .. ' running ' .. instance.owner)
-    if FINISHED[instance.status] then call('RPUSH', key, instance.updated .. ' ' .. instance.status) end
+    if instance.status ~= 'running' then call('RPUSH', key, instance.updated .. ' ' .. instance.status) end
     unset(instance, 'plain')
   end
   local entry = NOW_TEXT .. ' ' .. event .. (detail and ' ' .. detail or '')
@@ -66,7 +66,7 @@ local function set_status(instance, status, detail, ...)
     set_indexed(instance.id, status, instance.search, '0')
     if before == 'running' then change_member('S', OWNED .. instance.owner, instance.id, false) end
     if status == 'running' then change_member('S', OWNED .. SENDER, instance.id, true) end
-    local stays_plain = instance.plain and (not before or FINISHED[status])
+    local stays_plain = instance.plain and (not before or FINISHED[status] or status == 'waiting')
     if not stays_plain then remember(instance, status, detail) end
   end
   set(instance, 'status', status, 'updated', NOW_TEXT, ...)
