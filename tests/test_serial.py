@@ -1,5 +1,6 @@
 """Serial processes and max_running."""
 
+import asyncio
 import random
 import signal
 import sqlite3
@@ -11,7 +12,9 @@ import pytest
 
 from tests.support.journal import is_open, note, pass_gate, until
 from tests.support.stack import ROOT
-from worker import App, Retry, StatusError, step
+from worker import App, Message, Retry, StatusError, step
+from worker.broker.interface import Queue
+from worker.broker.rabbit import RabbitBroker
 
 
 def assert_in_order_with_no_overlap(stack, keys, per_key):
@@ -196,7 +199,7 @@ def test_past_its_bound_intake_pauses_and_holds_no_delivery(stack):
     until(lambda: stack.counts("job")["created"] >= 20 and stack.amqp.depth("job")[1] == 0)
     assert stack.unconfirmed("job") == 0
     stored = stack.counts("job")["started"]
-    assert stored <= 1 + 20 + 2 * 5
+    assert stored <= 1 + 20 + 5
     assert stack.amqp.depth("job") == (60 - stored, 0)
     stack.client.send_callback("job", "go", correlation_id="A")
     stack.wait_counts("job", completed=60)
@@ -244,3 +247,38 @@ def test_a_timed_out_thread_keeps_its_turn_until_it_ends(stack):
     stack.amqp.publish("job", {}, {})
     stack.wait_counts("job", failed=2)
     assert stack.journal.events() == ["begin", "end"] * 4
+
+
+def test_a_consumer_that_closes_while_deliveries_flow_gives_them_back_in_order(stack):
+    queue = Queue("flowing", "quorum", single_active_consumer=True)
+    stack.amqp.used.add(queue.name)
+
+    async def rounds(broker):
+        await broker.connect()
+        for _ in range(10):
+            first, again = asyncio.Event(), []
+            consumer = await broker.consume(queue, 500, lambda _, first=first: first.set())
+            sent = asyncio.gather(
+                *[broker.publish(Message(b"%d" % n, routing_key=queue.name)) for n in range(300)]
+            )
+            await first.wait()
+            await consumer.close()
+            await sent
+            while await broker.depth(queue.name) != (300, 0):
+                await asyncio.sleep(0.02)
+            consumer = await broker.consume(queue, 500, again.append)
+            while len(again) < 300:
+                await asyncio.sleep(0.02)
+            for delivery in again:
+                delivery.confirm()
+            await consumer.close()
+            yield [int(delivery.message.body) for delivery in again]
+
+    async def orders():
+        broker = RabbitBroker(stack.client.settings, "test")
+        try:
+            return [order async for order in rounds(broker)]
+        finally:
+            await broker.close()
+
+    assert asyncio.run(orders()) == [list(range(300))] * 10

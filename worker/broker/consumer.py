@@ -66,6 +66,9 @@ class RabbitConsumer:
 
     async def close(self) -> None:
         self._flush()
+        # pika would cancel first. A quorum queue then takes back the deliveries that were on their way
+        # before those that had arrived, which swaps their order. It also has no public way to skip that.
+        self.channel.raw._consumers.clear()
         self.channel.begin_close()
         await asyncio.wait([self.channel.closed], timeout=2)
 

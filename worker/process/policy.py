@@ -119,7 +119,9 @@ class Policy:
         # Whoever holds an instance's redelivery must have time to see it ended, and not gone.
         least = 10 if self.confirms_late else 0
         keeps = [keep if keep < 0 else max(keep, least) for keep in (self.keep_completed, self.keep_failed)]
-        return [Retention(_ms(keep), _ms(self.duplicate_key_ttl), self.on_failure == "hold") for keep in keeps]
+        return [
+            Retention(_ms(keep), _ms(self.duplicate_key_ttl), self.on_failure == "hold") for keep in keeps
+        ]
 
     def key_of(self, message: Message) -> str | None:
         """Return a decoded message's duplicate key, or raise `UnusableMessageError`."""
@@ -134,7 +136,9 @@ class Policy:
         local = new_local_id()
         serial = self._read_serial(message) if self._read_serial else None
         new = NewInstance(
-            address=Address(self.all_partitions[partition_number(serial or key or local, self.partitions)], local),
+            address=Address(
+                self.all_partitions[partition_number(serial or key or local, self.partitions)], local
+            ),
             version=self.version,
             payload=pack_message(message),
             digest=body_digest(message.body),

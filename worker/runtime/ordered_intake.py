@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 from contextlib import suppress
 from typing import Any
 
-from worker.broker.interface import Consumer, Delivery
+from worker.broker.interface import Delivery
 from worker.model.errors import WorkerError
 from worker.process.definition import Process
 from worker.runtime.admission import Admission
@@ -106,8 +106,10 @@ class OrderedIntake:
         try:
             while self._holds_lease and not ended.done():
                 await self._store_deliveries()
+                if self._full_backlogs:
+                    self._warn_full()
                 if self._core.stopping or self._full_backlogs:
-                    return await self._wind_down(consumer)
+                    return  # never with a cancel, which can reorder what is given back
                 self._arrived.clear()
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_POLL):
@@ -118,17 +120,12 @@ class OrderedIntake:
             await consumer.close()
             self._deliveries.clear()
 
-    async def _wind_down(self, consumer: Consumer) -> None:
-        if not self._core.stopping:
-            log.warning(
-                "process %s has max_backlog instances waiting for their turn, so its intake pauses",
-                self._policy.name,
-                extra={"event": "backlog_full", "process_name": self._policy.name},
-            )
-            # What is already delivered is stored too. Giving it back would count against a delivery limit.
-            await consumer.cancel()
-            while self._deliveries:
-                await self._store_deliveries()
+    def _warn_full(self) -> None:
+        log.warning(
+            "process %s has max_backlog instances waiting for their turn, so its intake pauses",
+            self._policy.name,
+            extra={"event": "backlog_full", "process_name": self._policy.name},
+        )
 
     def _receive(self, delivery: Delivery) -> None:
         self._deliveries.append(delivery)

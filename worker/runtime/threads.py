@@ -72,7 +72,9 @@ class Inbox:
         self._calls.append((function, args))
         self.wake()
 
-    def post_from(self, sender: asyncio.AbstractEventLoop, function: Callable[..., object], *args: Any) -> None:
+    def post_from(
+        self, sender: asyncio.AbstractEventLoop, function: Callable[..., object], *args: Any
+    ) -> None:
         """Like `post`, but wakes the loop only after the sender's turn, so the calls arrive together."""
         self._calls.append((function, args))
         if not self._waking_soon:
