@@ -15,7 +15,10 @@ WaitAddress = tuple[str, str, str]
 
 
 class Retention(NamedTuple):
-    """What happens after an instance's end. Times are in ms, and -1 is forever; as text, Lua need not print them."""
+    """What happens after an instance's end.
+
+    Times are in ms, and -1 is forever. Given as text, they spare Lua from printing them.
+    """
 
     keep: int | str
     key_ttl: int | str
