@@ -7,6 +7,7 @@ write another with `python -m tests.test_stored_format`.
 import json
 import socket
 import tempfile
+import traceback
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -71,7 +72,10 @@ def write():
     with RabbitServer() as rabbit, RedisServer() as server, tempfile.TemporaryDirectory() as folder:
         stack = Stack(rabbit, server, Path(folder))
         stack.settings |= SETTINGS
-        with mock.patch.object(socket, "gethostname", return_value="host"):
+        with (  # nothing of the machine that writes it goes into the file
+            mock.patch.object(socket, "gethostname", return_value="host"),
+            mock.patch.object(traceback, "format_exception", return_value=["(a traceback)"]),
+        ):
             worker = stack.embed(make_app(writing=True))
             bodies = {"completed": "a", "failed": "b", "waiting": "c", "behind": "c"}
             stack.amqp.publish("order", *[{"id": name, "key": key} for name, key in bodies.items()])
