@@ -120,7 +120,13 @@ def test_a_quorum_queue_survives_the_loss_of_its_leaders_node(make_stack, redis_
     with RabbitCluster() as cluster:
         stack = make_stack(cluster.nodes[0], redis_server)
         # Every queue is declared through the first node, which so becomes its leader.
-        workers = start_mid_run(stack, amqp_url=",".join(cluster.urls), queue_type="quorum")
+        workers = stack.spawn_many(
+            2, "busy", concurrency=8, lease=15, amqp_url=",".join(cluster.urls), queue_type="quorum"
+        )
+        members = cluster.nodes[0].ctl("list_queues", "--quiet", "name", "type", "online").splitlines()
+        assert {row.count("@") for row in members if "quorum" in row.split()} == {3}, members
+        stack.amqp.publish("job", *JOBS)
+        stack.journal.wait("second", 50)
         cluster.nodes[0].kill()
         stack.amqp = Amqp(cluster.urls[1])
         assert len(stack.journal.read("second")) < COUNT

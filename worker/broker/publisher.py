@@ -25,6 +25,8 @@ class _ConfirmingChannel:
         self.channel = channel
         self._unconfirmed: dict[int, _Unconfirmed] = {}
         self._count = 0
+        self.refused = False
+        """A channel keeps its own view of each queue, which may be why, so later publishes get a new one."""
 
     async def start(self) -> None:
         self.channel.raw.add_on_return_callback(self._on_return)
@@ -59,6 +61,7 @@ class _ConfirmingChannel:
                 continue
             where = f"routing key {sent.message.routing_key!r} on exchange {sent.message.exchange!r}"
             if isinstance(frame.method, Basic.Nack):
+                self.refused = True
                 sent.answer.set_exception(
                     UnroutableError(f"the queue for {where} refused it, and may be full")
                 )
@@ -66,6 +69,8 @@ class _ConfirmingChannel:
                 sent.answer.set_exception(NoQueueError(f"no queue is bound to {where}"))
             else:
                 sent.answer.set_result(None)
+        if self.refused and not self._unconfirmed:
+            self.channel.begin_close()
 
     def _on_close(self, closed: asyncio.Future[Any]) -> None:
         reason = closed.result()
@@ -88,7 +93,7 @@ class Publisher:
         # The lock is fair, so publishes leave in the order of their calls.
         async with self._opening:
             confirming = self._channels.get(message.exchange)
-            if confirming is None or not confirming.channel.is_open:
+            if confirming is None or confirming.refused or not confirming.channel.is_open:
                 confirming = _ConfirmingChannel(await self._connection.channel())
                 await confirming.start()
                 self._channels[message.exchange] = confirming

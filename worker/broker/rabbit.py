@@ -1,13 +1,15 @@
 """The `Broker` that talks to RabbitMQ."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, nullcontext
 from typing import Any
 
 from worker.broker.connection import INTERNAL_ERROR, NOT_FOUND, Connection, RefusedError
 from worker.broker.consumer import RabbitConsumer
 from worker.broker.interface import DIRECT_REPLY_TO, Consumer, Delivery, Depth, Queue
 from worker.broker.publisher import Publisher
+from worker.model.errors import UnavailableError
 from worker.model.message import Message
 from worker.model.settings import Binding, Settings
 
@@ -27,6 +29,8 @@ class RabbitBroker:
         self._publisher = Publisher(self._publishing)
         self._probing = Connection(settings, f"{name} probing")
         self._probe_turn = asyncio.Lock()
+        self._declare_turn = asyncio.Lock()
+        self._lock_queue = f"{settings.namespace}.declaring"
 
     @property
     def connected_since(self) -> float | None:
@@ -42,7 +46,8 @@ class RabbitBroker:
 
     async def declare(self, queue: Queue) -> None:
         if await self.depth(queue.name) is None:
-            await self._create(queue)
+            async with self._alone() if queue.type == "quorum" else nullcontext():
+                await self._create(queue)
         for binding in queue.bindings:
             await self._bind(queue.name, binding)
 
@@ -94,6 +99,17 @@ class RabbitBroker:
                         raise
                     return None
         return Depth(found.message_count, found.consumer_count)
+
+    @asynccontextmanager
+    async def _alone(self) -> AsyncIterator[None]:
+        """Hold an exclusive queue as a lock. Two declares of one quorum queue at once can fail half-way."""
+        async with self._declare_turn:
+            if await self._ask("queue_declare", _LOCKED, self._lock_queue, exclusive=True) is None:
+                raise UnavailableError("another worker is declaring a queue")
+            try:
+                yield
+            finally:
+                await self._ask("queue_delete", None, self._lock_queue)
 
     async def _create(self, queue: Queue) -> None:
         arguments: dict[str, Any] = {}
