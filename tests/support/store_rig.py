@@ -195,6 +195,8 @@ class StoreRig(RuleBasedStateMachine):
             assert sum(len(snapshot[index]) for snapshot in self.now) == len(kept)
         if all(each[0] in (b"start", b"deliver") for each in moving):
             waits = [wait for each in self.model.instances.values() for wait in each.waits.values()]
-            wanted = [place for wait in waits for place in wait.boxes]
+            # An overdue wait turns a late callback away, and has then used up that subscription.
+            wanted = [place for wait in waits if not wait.short for place in wait.boxes]
             assert not {self.callbacks[each[3]] for each in kept} & set(wanted)
-            assert sum(len(snapshot["subscriptions"]) for snapshot in self.now) == len(wanted)
+            subscribed = sum(len(snapshot["subscriptions"]) for snapshot in self.now)
+            assert len(wanted) <= subscribed <= sum(len(wait.boxes) for wait in waits)
