@@ -17,6 +17,8 @@ from worker.servers import RabbitServer, RedisServer, free_port
 from worker.servers.ports import HOST, first_reply
 
 OWNER = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
 import sys, time
 from worker.servers import RabbitServer, RedisServer
 
