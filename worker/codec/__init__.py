@@ -5,7 +5,15 @@ from worker.codec.bodies import body_reader, read_any, unpacked_size
 from worker.codec.display import to_jsonable
 from worker.codec.documents import read_json_documents
 from worker.codec.outgoing import encode_body
-from worker.codec.packing import pack, pack_message, pack_raw, unpack, unpack_message, unpack_raw
+from worker.codec.packing import (
+    pack,
+    pack_message,
+    pack_raw,
+    pack_together,
+    unpack,
+    unpack_message,
+    unpack_raw,
+)
 from worker.codec.values import decode, encode, round_trip
 from worker.model.text import read_text
 
@@ -17,6 +25,7 @@ __all__ = [
     "pack",
     "pack_message",
     "pack_raw",
+    "pack_together",
     "read_any",
     "read_json_documents",
     "read_text",

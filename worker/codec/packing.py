@@ -57,6 +57,11 @@ def pack_raw(obj: object) -> bytes:
     return data
 
 
+def pack_together(packed: list[bytes]) -> bytes:
+    """Return what is already packed as one array."""
+    return b"\xdd" + len(packed).to_bytes(4) + b"".join(packed)
+
+
 def unpack(data: bytes) -> Any:
     """Return what `pack` was given, with tuples as lists, or raise `CodecError`."""
     try:

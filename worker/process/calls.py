@@ -28,10 +28,13 @@ class Call:
 
     is_send = False
     is_transaction = False
+    is_compensation = False
     is_time_limit = False
     is_sleep = False
     is_durable = True
     has_effect = True
+    is_spared = False
+    """Whether a cancel lets it run, as it undoes or cleans up, and arrives at a later call."""
     is_edited = False
     """Whether an operator has said that it is its entry's, though the arguments differ."""
 
@@ -68,29 +71,29 @@ class Call:
         self.what = what
         self.digests, self.arguments, self.contents = digests, digests.plain, digests.contents
         self.site, self.neighbours, self.code, self.has_twin = place or source.locate(name)
-        self.branch = instance.branch()
+        self.branch = branch = instance.branch()
+        journal, flow, standing = instance.journal, instance.flow, instance.standing
         self.salt = instance.first_checkpoint.salt
-        self.made = instance.journal.order.handed
+        self.made = journal.order.handed
 
-        if instance.standing.halt or (instance.flow.is_undoing and place is None):
-            raise Unwind(instance.standing.halt or "ended")
-        handling = instance.failures.being_handled(self.branch) if sys.exception() else self.branch.handling
-        self.is_spared = self.has_effect and bool(
-            handling or (instance.standing.cancel_requested and self.branch.is_cleaning_up())
-        )
-        """Whether a cancel lets it run, as it undoes or cleans up, and arrives at a later call."""
-        self.key = self.field = instance.journal.place(self, handling)
+        if standing.halt or (flow.is_undoing and not self.is_compensation):
+            raise Unwind(standing.halt or "ended")
+        error = sys.exception()
+        handling = flow.failures.being_handled(branch) if error else branch.handling
+        if handling or (standing.cancel_requested and branch.is_cleaning_up()):
+            self.is_spared = self.has_effect
+        self.key = self.field = journal.place(self, handling)
         """`field` is where its entry is stored."""
         if handling:
-            instance.failures.handlers[self.key] = handling
-        elif error := sys.exception():
-            instance.failures.cleanups[self.key] = error
-        if instance.flow.rehearsed is not None:
-            instance.flow.rehearsed[self] = Tie("cleanup" if sys.exception() and not handling else "steady")
+            flow.failures.handlers[self.key] = handling
+        elif error:
+            flow.failures.cleanups[self.key] = error
+        if flow.rehearsed is not None:
+            flow.rehearsed[self] = Tie("cleanup" if error and not handling else "steady")
         if self.is_time_limit:
             return
-        instance.journal.calls += 1
-        if instance.journal.calls > MAX_STEPS:
+        journal.calls += 1
+        if journal.calls > MAX_STEPS:
             raise LimitError(
                 f"the instance has made more than {MAX_STEPS:,} steps and waits: split the work with "
                 "ctx.restart or ctx.spawn"
@@ -128,17 +131,14 @@ class Call:
         self, state: str, value: bytes = b"", started: float = 0, attempts: int = 0, detail: Any = 0
     ) -> Record:
         now = now_ms()
-        identity = (
-            self.arguments,
-            self.contents,
-            self.digests.checksums,
-            self.what,
-            self.site,
-            self.neighbours,
-        )
         is_new = self.position is None and self.is_new and self.instance.journal.order.head is not None
-        place = self.code, self.has_twin, self.made, self.position, self.tie, is_new
-        return Record._make((state, value, started or now, now, attempts, detail, *identity, *place))
+        fields = (
+            state, value, started or now, now, attempts, detail,
+            self.arguments, self.contents, self.digests.checksums, self.what,
+            self.site, self.neighbours, self.code, self.has_twin,
+            self.made, self.position, self.tie, is_new,
+        )  # fmt: skip
+        return tuple.__new__(Record, fields)
 
     def entry_for(self, outcome: Record) -> Record:
         """Return what the journal keeps of an outcome."""

@@ -29,6 +29,10 @@ class Compensation(NamedTuple):
     """Where it was added."""
 
 
+class _UndoCall(StepCall):
+    is_compensation = True
+
+
 async def undo(instance: Instance, ending: Ending) -> Ending:
     """Return how the run ends, once any compensations that are due have run."""
     begun, side_threads = instance.journal.records.get(UNDOING), instance.flow.side_threads
@@ -51,14 +55,14 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
             instance.checkpoints.record(UNDOING, Record.instant("undoing", ending.value))
             await instance.checkpoints.commit()
         for compensation in reversed(instance.compensations):
-            call = StepCall(instance, *compensation)
+            call = _UndoCall(instance, *compensation)
             try:
                 await call.run()
             except StepError as error:
                 failed[call.key] = error
         instance.journal.check_no_doubts()
     await flow.end()
-    instance.failures.clear()
+    flow.clear_failures()
     if instance.standing.halt != "ended":
         return Ending(instance.standing.halt or "lost")
     if failed:

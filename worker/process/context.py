@@ -1,5 +1,6 @@
 """`ctx`: two thin faces, for `def` and `async def`, on one implementation."""
 
+import sys
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from functools import partial
 from typing import Any, Generic, NoReturn, ParamSpec, TypeVar, Unpack, overload
@@ -13,7 +14,7 @@ from worker.process.compensations import Compensation
 from worker.process.first_checkpoint import CheckpointCall
 from worker.process.instance import Instance
 from worker.process.journal.identity import Digests, digests, held_by
-from worker.process.journal.source import locate
+from worker.process.journal.source import Place, locate
 from worker.process.sends import Properties
 from worker.process.step_options import StepDefinition, define
 from worker.process.steps import StepCall, run_through
@@ -79,11 +80,9 @@ class _Facts:
             raise UsageError(
                 "a compensation is a step, and cannot use ctx: make that call in an except block"
             )
-        definition, work, identity = _step_of(function, args, kwargs)
+        compensation = Compensation(*_step_of(function, args, kwargs))
         if not self._instance.flow.is_undoing:
-            self._instance.compensations.append(
-                Compensation(definition, work, identity, locate(definition.name))
-            )
+            self._instance.compensations.append(compensation)
 
 
 class AsyncContext(_Facts):
@@ -213,7 +212,7 @@ class Context(_Facts):
 
         Raises `StepError` when it has used up its attempts: three, unless `@step` says otherwise.
         """
-        return run_through(self._calls.step(function, *args, **kwargs))
+        return run_through(StepCall(self._instance, *_step_of(function, args, kwargs)).run())
 
     def patched(self, name: str) -> bool:
         """Return False if this instance had passed this point before the call was here, and else True.
@@ -319,11 +318,14 @@ class Context(_Facts):
 
 def _step_of(
     function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> tuple[StepDefinition, Callable[[], Any], Digests]:
+) -> tuple[StepDefinition, Callable[[], Any], Digests, Place]:
+    """Called by the method that the process has called."""
+    definition = define(function)
     arguments = (*args, *kwargs.values()) if kwargs else args
+    work = partial(function, *args, **kwargs) if arguments else function
     if held := held_by(function):
         arguments = (*arguments, held)
-    return define(function), partial(function, *args, **kwargs), digests(arguments)
+    return definition, work, digests(arguments), locate(definition.name, sys._getframe(2))
 
 
 async def _given(value: R) -> R:

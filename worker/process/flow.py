@@ -31,12 +31,9 @@ class Flow:
     waiting_in: tuple[list[str], bool]
     """The waits in which the run left, and whether a cancel would close any."""
 
-    def __init__(
-        self, host: Host, process: Process, standing: Standing, journal: Journal, failures: Failures
-    ) -> None:
+    def __init__(self, host: Host, process: Process, standing: Standing, journal: Journal) -> None:
         self.standing = standing
         self.journal = journal
-        self.failures = failures
         self.scheduler: Scheduler | None = None
         self.inline: Call | None = None
         """The call that the only task is performing."""
@@ -52,6 +49,17 @@ class Flow:
         self.host = host
         self._process = process
         self._running = False
+        self._failures: Failures | None = None
+
+    @property
+    def failures(self) -> Failures:
+        """Most runs have none."""
+        self._failures = self._failures or Failures()
+        return self._failures
+
+    def clear_failures(self) -> None:
+        if self._failures is not None:
+            self._failures.clear()
 
     @property
     def is_rehearsal(self) -> bool:

@@ -57,12 +57,15 @@ class Instance:
         self.checkpoints = Checkpoints(lane, writer, address.local, self.standing)
         self.first_checkpoint = FirstCheckpoint()
         self.journal = Journal(self.checkpoints, self.standing)
-        self.failures = Failures()
-        self.flow = Flow(host, process, self.standing, self.journal, self.failures)
+        self.flow = Flow(host, process, self.standing, self.journal)
 
     @property
     def id(self) -> str:
         return str(self.address)
+
+    @property
+    def failures(self) -> Failures:
+        return self.flow.failures
 
     @cached_property
     def patches(self) -> Patches:
@@ -82,9 +85,9 @@ class Instance:
         """The process has ended. Give its compensations a journal and a flow of their own."""
         journal, flow = self.journal, self.flow
         self.standing.halt = None
-        self.journal, self.failures = Journal(self.checkpoints, self.standing), Failures()
+        self.journal = Journal(self.checkpoints, self.standing)
         self.journal.load(journal.records, journal.rounds or Rounds({}), undoing=True)
-        self.flow = Flow(self.host, self.process, self.standing, self.journal, self.failures)
+        self.flow = Flow(self.host, self.process, self.standing, self.journal)
         self.flow.rehearsed, self.flow.threads, self.flow.is_undoing = flow.rehearsed, flow.threads, True
         self.flow.stopped_at = flow.stopped_at
 

@@ -56,12 +56,11 @@ async def run(instance: Instance, argument: Any) -> Ending:
         ending = await _store_at_end(instance, ending, error) if not flow.is_rehearsal else ending
     elif instance.held_sends and not instance.journal.in_doubt and ending.kind != "paused":
         instance.release_sends()
-    failures = instance.failures
     if instance.compensations or UNDOING in instance.journal.records:
         ending = await undo(instance, ending)
     for observer in instance.observers:
         observer.run_ended(instance, ending.kind, error if ending.failure else None)
-    failures.clear()
+    flow.clear_failures()
     if error is not None:
         drop_tracebacks(error)
     return ending

@@ -195,7 +195,12 @@ class StepCall(Call):
                 await self.confirm_lease(finishing=is_first)
             if instance.standing.cancel_requested and self.is_cancellable and not spare:
                 return await self.interrupt()
-            record, spare, self.is_on_record = await self._attempt(record), False, True
+            record = await self._attempt(record)
+            if record.state != "done" or self.definition.options.checkpoint:
+                await instance.checkpoints.commit()
+            elif self.driver is not None:
+                instance.journal.contested = True
+            spare, self.is_on_record = False, True
         return record
 
     def drop(self) -> None:
@@ -261,10 +266,6 @@ class StepCall(Call):
             record = instance.journal.write(self, "retrying", failure, started, number, round(delay * 1000))
         if error is not None:
             drop_tracebacks(error)
-        if error is not None or options.checkpoint:
-            await instance.checkpoints.commit()
-        elif self.driver is not None:
-            instance.journal.contested = True
         return record
 
     def _delay_after(self, attempt: int, error: BaseException) -> tuple[float | None, BaseException]:

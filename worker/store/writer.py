@@ -11,7 +11,7 @@ from typing import Any
 
 from redis import exceptions as driver
 
-from worker.codec import unpack_raw
+from worker.codec import pack_together, unpack_raw
 from worker.model.errors import StoreError, UnavailableError, WorkerError
 from worker.store.link import Link, checked
 from worker.store.script import batch_script
@@ -138,14 +138,14 @@ class Writer:
         finally:
             self._pump = None
 
-    def _take_batch(self) -> tuple[list[bytes], list[Receiver]]:
+    def _take_batch(self) -> tuple[bytes, list[Receiver]]:
         sizes = list(accumulate(map(len, self._queue[: self.batch_size])))
         count = min(bisect_left(sizes, _MAX_BYTES) + 1, len(sizes))
-        batch = self._queue[:count], self._receivers[:count]
+        batch = pack_together(self._queue[:count]), self._receivers[:count]
         del self._queue[:count], self._receivers[:count]
         return batch
 
-    async def _send(self, transitions: list[bytes]) -> list[Any]:
+    async def _send(self, transitions: bytes) -> list[Any]:
         self._attempts += 1
         self._in_doubt |= self._attempts > 1
         sent = time.monotonic()
@@ -167,7 +167,7 @@ class Writer:
             self.on_news(news, news_for_others)
         return list(results)
 
-    async def _evaluate(self, transitions: list[bytes], *, full: bool) -> list[Any]:
+    async def _evaluate(self, transitions: bytes, *, full: bool) -> list[Any]:
         script, sender = batch_script(full=full), self._sender
         receipt_ms = _RECEIPT_MS if sender.lease else _CLIENT_RECEIPT_MS
         arguments: Command = (
@@ -177,7 +177,7 @@ class Writer:
             self._number,
             round(sender.lease * 1000),
             receipt_ms,
-            *transitions,
+            transitions,
         )
         if sender.wait_replicas:
             # Sentinel may promote any replica, even while the others go on following the old primary.

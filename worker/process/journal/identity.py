@@ -68,11 +68,11 @@ class _Closure:
 
 def held_by(function: Any) -> list[object]:
     """Return the values that a callable brings to a call, beside its arguments."""
-    if type(function) is functools.partial:
-        return [*function.args, *function.keywords.values(), *held_by(function.func)]
-    if type(function) is MethodType:
-        return [function.__self__]
-    if type(function) is not FunctionType or "<" not in function.__qualname__:
+    if type(function) is not FunctionType:
+        if type(function) is functools.partial:
+            return [*function.args, *function.keywords.values(), *held_by(function.func)]
+        return [function.__self__] if type(function) is MethodType else []
+    if "<" not in function.__qualname__:
         return []
     if (inner := inspect.unwrap(function)) is not function:
         return held_by(inner)

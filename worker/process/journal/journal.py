@@ -49,7 +49,7 @@ class Journal:
         """All that was stored when the run began, by field."""
         self.entries: dict[str, Record] = {}
         """Those of the records that belong to calls, by key."""
-        self.order = Order([])
+        self.order = Order()
         self.matcher: Matcher | None = None
         self.rounds: Rounds | None = None
         self.calls = 0

@@ -19,12 +19,12 @@ class Order:
 
     __slots__ = ("_ahead", "_latest", "handed", "reached")
 
-    def __init__(self, events: list[Event]) -> None:
+    def __init__(self, events: list[Event] | None = None) -> None:
         self.handed: float = 0
         """The position of the last outcome that the process got."""
         self.reached: float = 0
         """How far the replay has come, counting what it left out."""
-        self._ahead = sorted(events, reverse=True)
+        self._ahead = sorted(events, reverse=True) if events else []
         self._latest: float = 0
 
     @property
@@ -47,7 +47,7 @@ class Order:
         """Return a position after all that this run has seen. In a replay it is before all the rest."""
         low = max(self.reached, self._latest)
         self._latest = int(low) + 1
-        for event in reversed(self._ahead):
+        for event in self._ahead and reversed(self._ahead):
             if event.position > low:
                 # A small share of the gap leaves room for a long series of new calls.
                 self._latest = low + (event.position - low) / 65536

@@ -35,10 +35,14 @@ _LAST_COMMA = re.compile(r",(?=[)\]}])")
 _known: dict[tuple[int, int, str], tuple[Place, CodeType]] = {}
 
 
-def locate(name: str, frames: Iterable[FrameType] | None = None) -> Place:
-    """Return the place of the current call, which has this name."""
+def locate(name: str, caller: FrameType | None = None) -> Place:
+    """Return the place of the current call, which has this name. It is quicker if given the user's frame."""
+    return place_in(_callers(caller or sys._getframe(1)), name)
+
+
+def place_in(frames: Iterable[FrameType], name: str) -> Place:
     lines = []
-    for frame in _callers() if frames is None else filter(_is_users, frames):
+    for frame in frames:
         line, code = _known.get((id(frame.f_code), frame.f_lasti, name)) or _read_frame(frame, name)
         lines.append((line, name))
         name = code.co_name
@@ -57,7 +61,7 @@ def _joined(*lines: tuple[Place, str]) -> Place:
 def is_still_made(site: int) -> bool:
     """Whether a function that has led to the current call has another line that would give this site."""
     current = locate("").site
-    for frame in _callers():
+    for frame in _callers(sys._getframe(1)):
         code = frame.f_code
         rest = current - _checksum(_text(code, _span_at(frame)))
         if any(site == (rest + _checksum(_text(code, span))) & _MASK for span in set(_spans(code)) if span):
@@ -66,11 +70,15 @@ def is_still_made(site: int) -> bool:
 
 
 def is_in_loop() -> bool:
-    return any(frame.f_lineno in outline(frame.f_code.co_filename).loops for frame in _callers())
+    return any(
+        frame.f_lineno in outline(frame.f_code.co_filename).loops for frame in _callers(sys._getframe(1))
+    )
 
 
 def is_in_finally() -> bool:
-    return any(frame.f_lineno in outline(frame.f_code.co_filename).finals for frame in _callers())
+    return any(
+        frame.f_lineno in outline(frame.f_code.co_filename).finals for frame in _callers(sys._getframe(1))
+    )
 
 
 def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:
@@ -111,16 +119,15 @@ def _checksum(text: str) -> int:
     return zlib.crc32(text.encode(errors="replace"))
 
 
-def _is_users(frame: FrameType) -> bool:
+def is_users(frame: FrameType) -> bool:
     return bool(_is_users_module(frame.f_globals.get("__name__")))
 
 
-def _callers() -> list[FrameType]:
+def _callers(frame: FrameType | None) -> list[FrameType]:
     """Return the frames of the user's code in this task, from the innermost."""
     frames = []
-    frame: FrameType | None = sys._getframe(2)
-    while frame is not None and (is_users := _is_users_module(frame.f_globals.get("__name__"))) is not None:
-        if is_users:
+    while frame is not None and (is_own := _is_users_module(frame.f_globals.get("__name__"))) is not None:
+        if is_own:
             frames.append(frame)
         frame = frame.f_back
     return frames

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _site_of(task: awaiting.Task) -> int:
-    return source.locate("", awaiting.frames_of(task))[0]
+    return source.place_in(filter(source.is_users, awaiting.frames_of(task)), "").site
 
 
 class Cancelling:

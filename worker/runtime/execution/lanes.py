@@ -5,7 +5,7 @@ import contextvars
 import inspect
 import threading
 from collections import Counter
-from collections.abc import Awaitable, Callable, Coroutine, Generator
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ from worker.process.steps import run_through
 from worker.process.tasks.branches import OwnedTask
 from worker.process.tasks.loop import ProcessLoop
 from worker.runtime.execution.bells import LoopBell, ThreadBell
+from worker.runtime.execution.blockers import Blocker, Relay, TimedOutError
 from worker.runtime.execution.pacing import Pacing
 from worker.runtime.execution.threads import Inbox, Threads
 from worker.store.writer import Receiver, Writer, settle
@@ -27,35 +28,6 @@ T = TypeVar("T")
 
 MAX_HUNG_THREADS = 256
 """For each step name. Past it, that step's attempts fail at once until some of the threads end."""
-
-
-class _Blocker:
-    """A result that one thread waits for. Awaiting it blocks, and never yields."""
-
-    __slots__ = ("_lock", "_result")
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._lock.acquire()
-
-    def resolve(self, result: Any) -> None:
-        self._result = result
-        self._lock.release()
-
-    def wait(self, timeout: float | None = None) -> Any:
-        if not self._lock.acquire(timeout=-1 if timeout is None else min(timeout, threading.TIMEOUT_MAX)):
-            raise _TimedOutError
-        if isinstance(self._result, BaseException):
-            raise self._result
-        return self._result
-
-    def __await__(self) -> Generator[Any, None, Any]:
-        return self.wait()
-        yield
-
-
-class _TimedOutError(Exception):
-    pass
 
 
 class _Outcome:
@@ -226,10 +198,11 @@ def _ignore_unwinding(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) 
 class _ThreadLane:
     def __init__(self, lanes: Lanes) -> None:
         self._lanes = lanes
+        self._relay = Relay()
 
     def write(self, writer: Writer, transition: bytes) -> Awaitable[Any]:
         self._lanes.check_open()
-        blocker = _Blocker()
+        blocker = Blocker(self._relay)
         self._lanes.engine.leave(writer.submit, transition, blocker.resolve)
         if not writer.will_collect:
             self._lanes.engine.wake()
@@ -237,7 +210,7 @@ class _ThreadLane:
 
     async def on_engine(self, work: Coroutine[Any, Any, T]) -> T:
         self._lanes.check_open(work)
-        blocker = _Blocker()
+        blocker = Blocker()
         self._lanes.engine.post(self._lanes.start_task, work, blocker.resolve)
         result: T = blocker.wait().unwrap()
         return result
@@ -246,16 +219,16 @@ class _ThreadLane:
         if timeout is None or is_async:
             result = self._lanes.pacing.call(work)
         else:
-            blocker = _Blocker()
+            blocker = Blocker()
             abandon = self._lanes.start_thread(work, name, blocker.resolve)
             try:
                 outcome = blocker.wait(timeout)
-            except _TimedOutError:
+            except TimedOutError:
                 raise abandon() from None
             result = outcome.unwrap()
         if result is None or not inspect.isawaitable(result):
             return result
-        blocker = _Blocker()
+        blocker = Blocker()
         limited = _within(result, timeout, name)
         self._lanes.processes.post(
             self._lanes.start_task, limited, blocker.resolve, contextvars.copy_context()

@@ -22,8 +22,7 @@ end
 -- These read none of the sets whose changes are gathered.
 local FREQUENT = {start = true, claim = true, checkpoint = true, poll = true, suspend = true, finish = true}
 
-local function run(packed)
-  local transition = cmsgpack.unpack(packed)
+local function run(transition)
   if not FREQUENT[transition[1]] then write_members() end
   return transitions[transition[1]](unpack(transition, 2))
 end
@@ -38,10 +37,10 @@ if number == last then
   reply = call('HGET', receipt, 'reply')
 else
   local results = {}
-  for n = 5, #ARGV do
-    local ok, result = pcall(run, ARGV[n])
+  for n, transition in ipairs(cmsgpack.unpack(ARGV[5])) do
+    local ok, result = pcall(run, transition)
     if not ok then result = {'error', type(result) == 'table' and result.err or tostring(result)} end
-    results[n - 4] = result or 'ok'
+    results[n] = result or 'ok'
   end
   write_members()
   for name, amount in pairs(counts) do call('HINCRBY', COUNTS, name, amount) end

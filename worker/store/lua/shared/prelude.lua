@@ -2,7 +2,7 @@
 --
 -- KEYS[1] is the hash tag, and is never stored as a key. A Cluster node refuses a script that
 -- declares a missing key while its slot is moving, so no batch ever sees half a partition.
--- ARGV: sender, batch number, lease in ms (0 for a client), receipt lifetime in ms, transitions...
+-- ARGV: sender, batch number, lease in ms (0 for a client), receipt lifetime in ms, the packed transitions
 
 local call = redis.call
 local PREFIX = KEYS[1] .. ':'
