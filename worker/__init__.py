@@ -24,7 +24,7 @@ from worker.model.errors import (
 )
 from worker.model.message import Message
 from worker.model.settings import Binding
-from worker.model.views import InstanceDetails, InstanceSummary
+from worker.model.views import Encrypted, InstanceDetails, InstanceSummary
 from worker.process.context import AsyncChild, AsyncContext, Child, Context
 from worker.process.policy import Callback
 from worker.process.step_options import Retry, step
@@ -44,6 +44,7 @@ __all__ = [
     "Context",
     "DefinitionError",
     "DuplicateError",
+    "Encrypted",
     "Handle",
     "InstanceCancelledError",
     "InstanceDetails",

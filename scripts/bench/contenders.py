@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from scripts.bench import messages
+from worker.model.encryption_keys import new_key
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ def probe(app: str, **options: int) -> Contender:
 CONTENDERS = {
     "async-http": Contender("async def process, metrics on", "ours:async_app", store="redis", scraped=True),
     "async": Contender("async def process", "ours:async_app", store="redis"),
+    "async-encrypted": Contender(
+        "async def process, encrypted",
+        "ours:async_app",
+        store="redis",
+        settings={"encryption_keys": new_key()},
+    ),
     "dramatiq": Contender(
         "Dramatiq",
         "with_dramatiq",

@@ -32,6 +32,21 @@ def computing(ctx, job: dict):
     ctx.step(crunch, job)
 
 
+def hold_the_global_lock(seconds):
+    """One call into C, which lets no other thread run."""
+    began = time.process_time()
+    sum(range(10**6))
+    note("began")
+    began, count = time.monotonic(), int(seconds * 10**6 / (time.process_time() - began))
+    sum(range(count))
+    return time.monotonic() - began
+
+
+@app.process
+def holding(ctx, seconds: float):
+    return ctx.step(hold_the_global_lock, seconds)
+
+
 @app.process
 async def hanging(ctx, body):
     await ctx.step(asyncio.to_thread, crunch, {"id": 0, "gate": "never"})

@@ -139,3 +139,18 @@ async def hang():
 
 def stamp(name, *_):
     note(name, case="stamp")
+
+
+@app.process
+def patched(ctx, body: dict):
+    """The first release has no patches, and so stands for the code before this one."""
+    ctx.step(work, "patched", "first")
+    if "wait" in body:
+        ctx.receive("before")
+    is_new = hasattr(ctx, "patched") and ctx.patched("new path")
+    if "wait" in body:
+        ctx.step(work, body["wait"], "new path" if is_new else "old path")
+        ctx.receive("after")
+    else:
+        ctx.step(work, "patched", "new path", gate="go" if is_open("mended") else None, needs="mended")
+    return is_new

@@ -2,6 +2,10 @@
 
 import asyncio
 import json
+import os
+import pty
+import subprocess
+import sys
 
 import httpx
 import pytest
@@ -318,3 +322,42 @@ def test_making_room_beside_them_does_not_start_a_keyless_serial_message_twice(s
     counts = stack.wait_counts("job", completed=1)
     stack.journal.open("go")
     assert counts["started"] == 5
+
+
+def test_on_a_terminal_a_retry_asks_first(stack):
+    def job(ctx, body):
+        try:
+            ctx.step(shaky, "ship")
+        except StepError:
+            ctx.step(step(name="refund")(note), "refund")
+            raise
+
+    instance_id = failed(stack, app_of(job))
+    stack.journal.open("ship")
+    for answer, status in [(b"n\n", "failed"), (b"y\n", "completed")]:
+        keyboard, terminal = pty.openpty()
+        os.write(keyboard, answer)
+        command = [sys.executable, "-m", "worker", "retry", instance_id]
+        asked = subprocess.run(
+            command, env=stack.environment(), stdin=terminal, capture_output=True, text=True
+        )
+        os.close(keyboard)
+        os.close(terminal)
+        assert ("refund#1" in asked.stderr, asked.returncode == 0) == (True, status == "completed")
+        stack.wait_status(instance_id, status)
+    assert stack.journal.events() == ["ship", "refund", "ship"]
+
+
+def test_a_rerun_and_a_patch_survive_a_kill(stack):
+    first = stack.spawn("upgraded")
+    old = stack.wait_status(stack.client.start("patched", {}).id, "failed").id
+    stack.journal.open("mended")
+    new = stack.client.rerun(old, "work#2")
+    stack.journal.wait("new path", 2)
+    first.kill()
+    stack.journal.open("go")
+    stack.spawn("upgraded")
+    assert new.result(timeout=30) is True
+    assert stack.journal.events() == ["first", "new path", "new path", "new path"]
+    original, *again = [each["key"] for each in stack.journal.read("new path")]
+    assert again[0] == again[1] != original

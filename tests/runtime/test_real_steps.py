@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import psutil
 import pytest
@@ -59,6 +59,31 @@ def test_steps_that_compute_run_once_and_cost_no_lease_or_connection(stack, coun
     counts = stack.wait_counts("computing", completed=count, timeout=150)
     assert (len(stack.journal.read("began")), counts["recoveries"]) == (count, 0)
     assert not worker.logged("rabbitmq_down") + worker.logged("redis_down")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
+def test_a_call_that_holds_the_global_lock_for_longer_than_the_lease_runs_once(stack):
+    stack.spawn("demanding", lease=5)
+    stack.spawn("sweep", lease=5)
+    handle = stack.client.start("holding", 12)
+    assert handle.result(90) > 5
+    assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
+@pytest.mark.parametrize("ending", ["kill", "stop"])
+def test_the_lease_keeper_ends_with_its_worker(stack, ending):
+    worker = stack.spawn("demanding")
+    (keeper,) = until(psutil.Process(worker.pid).children, "the keeper")
+    assert "redis" not in " ".join(keeper.cmdline())
+    getattr(worker, ending)()
+
+    def has_ended():
+        with suppress(psutil.NoSuchProcess):
+            return keeper.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    until(has_ended, "the keeper's end")
 
 
 def test_the_engine_goes_on_while_no_thread_can_be_started(stack, monkeypatch):

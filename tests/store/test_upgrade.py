@@ -197,3 +197,25 @@ assert len(client.list()) == 2 and len(client.stats()["workers"]) == 1
     else:
         released_client(stack, f"folder = {str(stack.folder)!r}{code}")
         assert stack.journal.events(case="failed") == EFFECTS["failed"]
+
+
+def test_a_patch_and_a_rerun_work_on_instances_of_the_first_release(stack):
+    client = stack.client
+    stack.amqp.declare("news")
+    old = stack.spawn("upgraded", released=True, lease=2)
+    before, after = (client.start("patched", {"wait": case}) for case in ("before", "after"))
+    client.send_callback(after.id, "before")
+    failed = stack.wait_status(client.start("order", {"case": "handled", "key": "a"}).id, "failed").id
+    stack.journal.wait("old path")
+    stack.wait_counts("patched", waiting=2)
+    old.stop()
+
+    stack.journal.open("mended")
+    stack.spawn("upgraded")
+    client.send_callback(before.id, "before")
+    for each in (before, after):
+        client.send_callback(each.id, "after")
+    assert (before.result(30), after.result(30)) == (True, False)
+    assert [stack.journal.events(case=case) for case in ("before", "after")] == [["new path"], ["old path"]]
+    client.rerun(failed, "work#4").result(30)
+    assert stack.journal.events(case="handled") == EFFECTS["handled"]

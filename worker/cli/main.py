@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from worker.cli import dead, inspecting, operating, repairing, running, sending, showing
+from worker.cli import dead, inspecting, keys, operating, repairing, running, sending, showing
 from worker.cli.exits import Code, report
 from worker.cli.options import with_flags
 from worker.runtime.program.signals import limit_exit
@@ -121,6 +121,7 @@ _add(
         "purge": operating.purge,
     },
 )
+commands.command("keygen", rich_help_panel="Operate")(keys.keygen)
 _add(_dead, None, {"list": dead.list_messages, "show": dead.show, "replay": dead.replay})
 commands.add_typer(_dead, name="dead", rich_help_panel="Operate")
 

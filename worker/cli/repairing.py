@@ -19,6 +19,7 @@ _WOULD = {
     "input": "cannot read their input",
     "outcome": "cannot read an outcome",
     "version": "have no code",
+    "key": "cannot be decrypted",
 }
 
 

@@ -14,6 +14,7 @@ from worker.model.views import Finding, QueueView, Status
 from worker.process.confirming import UNSURE_CONFIRM
 from worker.process.policy import Policy
 from worker.store import listing
+from worker.store.encrypting import judge_keys
 from worker.store.server_facts import ServerFacts, judge, server_facts
 
 _OLDEST_RABBITMQ = (3, 10)
@@ -69,6 +70,7 @@ async def examine(servers: Servers) -> list[Finding]:
         findings += [finding async for finding in _redis(servers, policies)]
         stats = await inspection.stats(servers)
         findings += [finding async for finding in _work(servers, policies, stats)]
+        findings += judge_keys(servers.store.cipher, stats["workers"])
     except WorkerError as error:
         findings.append(_unusable(error, "check redis_url and the server's log"))
     try:

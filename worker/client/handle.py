@@ -61,11 +61,10 @@ class Handle(Generic[R]):
                     raise
             else:
                 if end is not None and end.state == "completed":
-                    return cast(R, decode(end.value, self._result_type))
+                    return cast(R, decode(servers.store.cipher.open(end.value), self._result_type))
                 if end is not None:
-                    raise InstanceFailedError(
-                        self.id, end.state, state.text("error") if end.state == "failed" else None
-                    )
+                    error = state.secret("error", servers.store.cipher) if end.state == "failed" else None
+                    raise InstanceFailedError(self.id, end.state, error)
                 if time.monotonic() >= deadline:
                     raise ResultTimeoutError(
                         f"instance {self.id} is still {state.text('status')}, and carries on"

@@ -2,7 +2,7 @@
 
 from worker.client.handle import missing
 from worker.client.session import Servers
-from worker.codec import read_any, unpack_message
+from worker.codec import Cipher, read_any, unpack_message
 from worker.model.errors import StatusError, UnavailableError, UnusableMessageError
 from worker.model.message import Message
 from worker.model.views import FINISHED
@@ -12,7 +12,7 @@ from worker.process.policy import Policy, refusal
 from worker.store import transitions
 from worker.store.addresses import Address
 from worker.store.presence import nudge
-from worker.store.records import UNDOING, Changes, NewInstance, State, read_steps
+from worker.store.records import UNDOING, Changes, NewInstance, State, open_steps, packed_steps
 
 
 async def rerun(
@@ -24,7 +24,8 @@ async def rerun(
     if not state or packed is None:
         raise missing(address)
     _check_may_rerun(address, state)
-    records, message = read_steps(steps), unpack_message(packed)
+    await servers.check_may_store(policy.name)
+    records, message = open_steps(steps, store.cipher), unpack_message(store.cipher.open(packed))
     copied, children = (
         copying.before(records, copying.find_step(records, from_step)) if from_step else ({}, [])
     )
@@ -33,13 +34,15 @@ async def rerun(
             f"the compensations of instance {address} have undone its steps, so their outcomes cannot be "
             "kept: rerun it from its beginning"
         )
-    new = _plan(policy, known, message if payload is None else message_with(payload, like=message))
+    new = _plan(
+        policy, known, message if payload is None else message_with(payload, like=message), store.cipher
+    )
     new.rerun_of = str(address)
     if new.serial is not None and new.serial == state.text("serial"):
         new.arrival = state.text("arrival")
     if new.serial is None:
         new.address = Address(address.partition, new.address.local)
-    changes = Changes([part for field, record in copied.items() for part in (field, record.packed())], [])
+    changes = Changes(packed_steps(copied, store.cipher), [])
     start = transitions.start_again(new, changes, children)
     updated = state.text("updated") or ""
     match await store.writer(address.partition).write(
@@ -69,9 +72,9 @@ def _check_may_rerun(address: Address, state: State) -> None:
         )
 
 
-def _plan(policy: Policy, known: Process | None, message: Message) -> NewInstance:
+def _plan(policy: Policy, known: Process | None, message: Message, cipher: Cipher) -> NewInstance:
     try:
         known.read_body(message) if known else read_any(message)
-        return policy.plan(message, key=None)
+        return policy.plan(message, None, cipher)
     except UnusableMessageError as error:
         raise refusal(policy.name, error) from None

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import threading
+import time
 import weakref
 from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
@@ -13,9 +14,11 @@ from worker.model.errors import NotFoundError
 from worker.model.settings import Settings
 from worker.model.wording import excerpt, suggest
 from worker.process.policy import Policy
+from worker.store.encrypting import is_encrypted, no_keys, refuse_old_workers
 from worker.store.store import Store
 
 T = TypeVar("T")
+_RECHECK = 10
 
 
 class Servers:
@@ -25,6 +28,7 @@ class Servers:
         self.settings = settings
         self.store = Store(settings, f"client-{os.urandom(8).hex()}")
         self.registered: set[str] = set()
+        self._may_store_until: dict[str, float] = {}
         self._broker: RabbitBroker | None = None
         self._connecting = asyncio.Lock()
 
@@ -44,6 +48,15 @@ class Servers:
                 "a process is listed once a worker has run it"
             )
         return [Policy.from_description(each) for name, each in listed.items() if process in (None, name)]
+
+    async def check_may_store(self, process: str) -> None:
+        """Raise `SettingsError` if this client and a process's workers disagree on encryption."""
+        if time.monotonic() >= self._may_store_until.get(process, 0):
+            if self.store.cipher.encrypts:
+                await refuse_old_workers(self.store, process)
+            elif not self.settings.encryption_keys and is_encrypted(process, await self.store.processes()):
+                raise no_keys(process)
+            self._may_store_until[process] = time.monotonic() + _RECHECK
 
     async def close(self) -> None:
         if self._broker is not None:

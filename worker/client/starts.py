@@ -46,7 +46,7 @@ class Start:
             async with asyncio.timeout(timeout) as limit:
                 while True:
                     try:
-                        new = new or self._plan(await self._policy(servers))
+                        new = new or await self._plan(servers)
                         if started := await self._store(servers, new):
                             break
                         cause = "Redis is out of memory"
@@ -77,14 +77,16 @@ class Start:
             servers.registered.add(policy.name)
         return policy
 
-    def _plan(self, policy: Policy) -> NewInstance:
+    async def _plan(self, servers: Servers) -> NewInstance:
+        policy = await self._policy(servers)
+        await servers.check_may_store(policy.name)
         try:
             key = self._key or policy.key_of(self._message)
             if self._key is None and (
                 key is None or policy.duplicate_key in (MESSAGE_ID, "property:message_id")
             ):
                 key = self._given_key = self._message.message_id
-            return policy.plan(self._message, key)
+            return policy.plan(self._message, key, servers.store.cipher)
         except UnusableMessageError as error:
             raise refusal(policy.name, error) from None
 
@@ -132,6 +134,7 @@ async def other_correlation(servers: Servers, address: Address, name: str, corre
 async def deliver_callback(
     servers: Servers, policy: Policy, name: str, correlation: str, message: Message
 ) -> bool:
+    await servers.check_may_store(policy.name)
     partition, answer = await store_callback(
         servers.store, policy, name, correlation, message, policy.intake_queue
     )

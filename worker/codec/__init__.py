@@ -2,6 +2,7 @@
 
 from worker.codec.annotations import return_annotation
 from worker.codec.bodies import body_reader, read_any, unpacked_size
+from worker.codec.cipher import Cipher, is_sealed, key_id_of
 from worker.codec.display import to_jsonable
 from worker.codec.documents import read_json_documents
 from worker.codec.outgoing import encode_body
@@ -18,10 +19,13 @@ from worker.codec.values import decode, encode, round_trip
 from worker.model.text import read_text
 
 __all__ = [
+    "Cipher",
     "body_reader",
     "decode",
     "encode",
     "encode_body",
+    "is_sealed",
+    "key_id_of",
     "pack",
     "pack_message",
     "pack_raw",

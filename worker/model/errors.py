@@ -9,6 +9,10 @@ class SettingsError(WorkerError):
     """A setting is wrong. The text names it, where it came from and the fix."""
 
 
+class SealedError(SettingsError):
+    """A stored value is encrypted, and none of `encryption_keys` opens it."""
+
+
 class DefinitionError(WorkerError):
     """A process or step is declared wrongly."""
 

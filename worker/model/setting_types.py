@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
 from worker.model import urls
 from worker.model.durations import retention, seconds
+from worker.model.encryption_keys import checked_keys
 from worker.model.errors import DefinitionError
 from worker.model.key_rules import compile_key, compile_number
 
@@ -164,6 +165,7 @@ QueueName = Annotated[str, AfterValidator(_queue)]
 PemFile = Annotated[Path, AfterValidator(_existing_file)]
 AmqpUrls = Annotated[tuple[str, ...], BeforeValidator(lambda value: urls.amqp_urls(_list(value)))]
 RedisUrl = Annotated[str, BeforeValidator(urls.redis_url)]
+EncryptionKeys = Annotated[tuple[str, ...], BeforeValidator(lambda value: checked_keys(_list(value)))]
 HttpAddress = Annotated[str, BeforeValidator(urls.http_address)]
 RuleOrNone = Annotated[str | tuple[str, ...] | None, BeforeValidator(_rule_or_none)]
 RuleOrSwitch = Annotated[bool | str | tuple[str, ...], BeforeValidator(_rule_or_switch)]

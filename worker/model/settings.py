@@ -32,7 +32,7 @@ __all__ = [
 _CONFIG = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True, defer_build=True)
 # Each may hold a database connection, and a stock PostgreSQL has 100 for all workers.
 _THREADS = 16
-_URL_SETTINGS = ("amqp_url", "redis_url")
+_SECRET_SETTINGS = ("amqp_url", "redis_url", "encryption_keys")
 
 
 class ProcessSettings(BaseModel):
@@ -70,6 +70,7 @@ class Settings(BaseModel):
     amqp_cert_file: kinds.PemFile | None = None
     amqp_key_file: kinds.PemFile | None = None
     namespace: kinds.Namespace = "worker"
+    encryption_keys: kinds.EncryptionKeys = ()
     concurrency: kinds.PositiveCount = 256
     threads: kinds.PositiveCount | None = None
     prefetch: kinds.Prefetch | None = None
@@ -110,7 +111,7 @@ class Settings(BaseModel):
 
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
         for name, value in self:
-            if name == "amqp_url":
+            if name in ("amqp_url", "encryption_keys"):
                 yield name, tuple(map(redact, value))
             else:
                 yield name, redact(value) if name == "redis_url" else value
@@ -149,7 +150,7 @@ def _describe(error: "ErrorDetails", sources: Sources) -> str:
         return f"{name} in {origin} is missing: add it"
     fix = as_advice(error["msg"])
     value = error["input"]
-    if place[0] in _URL_SETTINGS:
+    if place[0] in _SECRET_SETTINGS:
         return f"{name} in {origin}: {fix}"
     if error["type"] == "literal_error" and isinstance(value, str):
         fix += suggest(value, error["ctx"]["expected"].split("'")[1::2])

@@ -11,6 +11,22 @@ STATUSES: tuple[Status, ...] = get_args(Status)
 FINISHED: frozenset[Status] = frozenset({"completed", "failed", "cancelled"})
 
 
+class Encrypted:
+    """Stands for a value that this client has no key for."""
+
+    def __init__(self, key_id: str) -> None:
+        self.key_id = key_id
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Encrypted) and other.key_id == self.key_id
+
+    def __hash__(self) -> int:
+        return hash(self.key_id)
+
+    def __repr__(self) -> str:
+        return f"(encrypted with key {self.key_id})"
+
+
 @dataclass(frozen=True, slots=True)
 class InstanceSummary:
     """An instance's current state, without its payload."""
@@ -172,7 +188,7 @@ class Finding:
         return f"{self.text}: {self.fix}" if self.fix else self.text
 
 
-CheckKind = Literal["pause", "fail", "new_step", "input", "outcome", "version"]
+CheckKind = Literal["pause", "fail", "new_step", "input", "outcome", "version", "key"]
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 _HIDDEN = "***"
 _QUERY_PASSWORD = re.compile(r"(password=)(?:[^&\s'\"]|['\"](?![\s,)\]]|$))+", re.IGNORECASE)
+_ENCRYPTION_KEY = re.compile(r"\b([0-9a-f]{8}:)[A-Za-z0-9_-]{40,46}(?![A-Za-z0-9_-])")
 _NOT_A_PORT = r"(?![0-9]+(?:[/?#,;:.)\]'\"\s]|$))"
 _PLACEHOLDER = r"(?-i:/*(?:\[?USER:PASSWORD@|HOST:PORT\b))"  # as error messages show a URL's form
 _START = rf"(?P<start>\b(?:[a-z][a-z0-9+.-]{{0,30}}:/+|(?:amqps?|rediss?)//))(?!{_PLACEHOLDER})"
@@ -24,7 +25,8 @@ _URL_PASSWORDS = tuple(
 
 
 def redact(text: str) -> str:
-    """Hide the passwords of any URLs in a text, also of malformed ones. In doubt it hides too much."""
+    """Hide encryption keys, and the passwords of URLs, also of malformed ones. In doubt it hides too much."""
+    text = _ENCRYPTION_KEY.sub(rf"\1{_HIDDEN}", text)
     text = _QUERY_PASSWORD.sub(rf"\1{_HIDDEN}", text)
     if "@" in text or "/" in text:
         for pattern in _URL_PASSWORDS:

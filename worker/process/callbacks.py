@@ -20,7 +20,7 @@ async def store_callback(
     transition = transitions.callback(
         box(correlation_id, name),
         name,
-        pack_message(message),
+        store.cipher.seal(pack_message(message)),
         message.message_id,
         source.dead.name,
         round(policy.keep_callbacks * 1000),

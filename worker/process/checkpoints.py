@@ -5,6 +5,7 @@ import threading
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from worker.codec import Cipher
 from worker.process.host import Lane
 from worker.process.standing import Standing
 from worker.store import transitions
@@ -15,6 +16,7 @@ from worker.store.writer import Writer
 class Checkpoints:
     __slots__ = (
         "_changes",
+        "_cipher",
         "_lane",
         "_local",
         "_lock",
@@ -26,7 +28,7 @@ class Checkpoints:
         "writer",
     )
 
-    def __init__(self, lane: Lane, writer: Writer, local: str, standing: Standing) -> None:
+    def __init__(self, lane: Lane, writer: Writer, local: str, standing: Standing, cipher: Cipher) -> None:
         self.writer = writer
         self.token: bytes | None = None
         """None until the first checkpoint."""
@@ -35,6 +37,7 @@ class Checkpoints:
         self.storing: asyncio.Event | None = None
         """Set when a first checkpoint that is under way has ended."""
         self.on_advance: Callable[[], None] | None = None
+        self._cipher = cipher
         self._lane = lane
         self._local = local
         self._standing = standing
@@ -49,6 +52,8 @@ class Checkpoints:
 
     def record(self, field: str, record: Record | None, outgoing: Outgoing | None = None) -> None:
         """Add to the next checkpoint. No record erases the field."""
+        if self._cipher.encrypts and record is not None:
+            record = record.sealed(field, self._cipher)
         packed = b"" if record is None else record.packed()
         with self._lock:
             self._changes.steps.extend((field, packed))
@@ -59,7 +64,7 @@ class Checkpoints:
         """For a step's thread, whose record must not come after the outcome that its timeout gave it."""
         with self._lock:
             if not is_too_late():
-                self._changes.steps.extend((field, record.packed()))
+                self._changes.steps.extend((field, record.sealed(field, self._cipher).packed()))
 
     def take_changes(self) -> Changes:
         changes, self._changes = self._changes, Changes([], [])

@@ -189,7 +189,7 @@ class AsyncContext(_Facts):
             raise InstanceCancelledError(f"instance {instance.id} was cancelled")
         message = instance.process.message_for(payload, like=instance.message)
         await CheckpointCall(instance, ":restart").run()
-        instance.next_payload = pack_message(message)
+        instance.next_payload = instance.host.cipher.seal(pack_message(message))
         instance.standing.unwind("restarted")
 
 

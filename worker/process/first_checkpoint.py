@@ -8,7 +8,7 @@ from worker.process.calls import Call
 from worker.process.host import Origin
 from worker.store import transitions
 from worker.store.addresses import Address, Partition
-from worker.store.records import RESULT, Outgoing, Record, body_digest, read_steps
+from worker.store.records import RESULT, Outgoing, Record, body_digest, open_steps
 
 if TYPE_CHECKING:
     from worker.process.instance import Instance
@@ -114,7 +114,9 @@ def _discard_sends(instance: "Instance", steps: list[str | bytes], outbox: list[
     """Mark the sends as never made. To a parent that asks, a child that never started was cancelled."""
     if not outbox:
         return
-    written = read_steps([part.encode() if isinstance(part, str) else part for part in steps])
+    written = open_steps(
+        [part.encode() if isinstance(part, str) else part for part in steps], instance.host.cipher
+    )
     for key, record in written.items():
         if record.state == "done" and key.startswith((":publish#", ":reply#", ":spawn:")):
             instance.checkpoints.record(key, record._replace(state="discarded"))

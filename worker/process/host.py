@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
+from worker.codec import Cipher
 from worker.model.message import Message
 from worker.process.definition import Catalog, Process
 from worker.store.records import Changes
@@ -95,6 +96,7 @@ class Observer:
 
 class Host(Protocol):
     catalog: Catalog
+    cipher: Cipher
     observers: tuple[Observer, ...]
     stopping: bool
     pid: int

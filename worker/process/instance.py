@@ -54,7 +54,7 @@ class Instance:
         self.compensations: list[Compensation] = []
 
         self.standing = Standing()
-        self.checkpoints = Checkpoints(lane, writer, address.local, self.standing)
+        self.checkpoints = Checkpoints(lane, writer, address.local, self.standing, host.cipher)
         self.first_checkpoint = FirstCheckpoint()
         self.journal = Journal(self.checkpoints, self.standing)
         self.flow = Flow(host, process, self.standing, self.journal)

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from worker.broker.interface import Queue
-from worker.codec import pack, pack_message
+from worker.codec import Cipher, pack, pack_message
 from worker.model.errors import DefinitionError, UnusableMessageError, UsageError
 from worker.model.key_rules import KeyRule, compile_key, compile_number, compile_values
 from worker.model.message import Message
@@ -154,7 +154,7 @@ class Policy:
             return None
         return self._read_key(message)
 
-    def plan(self, message: Message, key: str | None) -> NewInstance:
+    def plan(self, message: Message, key: str | None, cipher: Cipher) -> NewInstance:
         """Return the instance that a decoded message would start, or raise `UnusableMessageError`."""
         local = new_local_id()
         serial = self._read_serial(message) if self._read_serial else None
@@ -163,7 +163,7 @@ class Policy:
                 self.all_partitions[partition_number(serial or key or local, self.partitions)], local
             ),
             version=self.version,
-            payload=pack_message(message),
+            payload=cipher.seal(pack_message(message)),
             digest=body_digest(message.body),
             key=key,
             serial=serial,

@@ -144,7 +144,7 @@ class PublishCall(_SendCall):
         for observer in instance.observers:
             observer.sending(instance, message)
         self.value = pack((message.message_id, message.exchange, message.routing_key))
-        return Outgoing(self.kind, message.message_id, "", pack_message(message))
+        return Outgoing(self.kind, message.message_id, "", instance.host.cipher.seal(pack_message(message)))
 
     async def publish(self) -> None:
         await self.send()
@@ -202,7 +202,7 @@ class SpawnCall(_SendCall):
         for observer in self.instance.observers:
             observer.sending(self.instance, message)
         try:
-            self._child = self._process.policy.plan(message, key=None)
+            self._child = self._process.policy.plan(message, None, self.instance.host.cipher)
         except UnusableMessageError as error:
             raise refusal(self._process.name, error) from None
         self.value = str(self._child.address).encode()

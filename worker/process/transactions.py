@@ -10,8 +10,9 @@ from functools import partial
 from typing import Any
 
 from worker.codec import decode, round_trip
-from worker.model.errors import CodecError, LimitError, UsageError
+from worker.model.errors import CodecError, LimitError, SealedError, UsageError
 from worker.process.instance import Instance
+from worker.process.journal import mismatches
 from worker.process.journal.identity import digests
 from worker.process.sql.guarantee import BlockedError, InDoubtError, Marker, commit_once
 from worker.process.step_options import define
@@ -66,6 +67,12 @@ class TransactionCall(StepCall):
         return not self._may_have_committed and super().is_cancellable
 
     async def call_work(self, timeout: float | None) -> Any:
+        try:
+            return await self._outwait_locks(timeout)
+        except mismatches.MismatchError as mismatch:
+            self.instance.journal.pause(mismatch)
+
+    async def _outwait_locks(self, timeout: float | None) -> Any:
         """Wait for a lock a second at a time, all within one attempt."""
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         # A thread that is abandoned must keep the deadline of its own attempt.
@@ -151,7 +158,7 @@ class TransactionCall(StepCall):
             raise
 
     def _commit_once(self, connection: sql.Connection, deadline: float, function: Callable[[], Any]) -> Any:
-        result_type = self.definition.result_type
+        result_type, cipher = self.definition.result_type, self.instance.host.cipher
 
         def check_is_awaited() -> None:
             if self.abandoned or time.monotonic() > deadline:
@@ -163,11 +170,15 @@ class TransactionCall(StepCall):
             value = function()
             check_is_awaited()
             try:
-                return round_trip(value, result_type)[0]
+                return cipher.seal(round_trip(value, result_type)[0])
             except LimitError as error:
                 raise CodecError(str(error)) from None
 
-        return decode(commit_once(AlchemyDatabase(connection, self._marker()), self.name, run), result_type)
+        outcome = commit_once(AlchemyDatabase(connection, self._marker()), self.name, run)
+        try:
+            return decode(cipher.open(outcome), result_type)
+        except SealedError as error:
+            raise mismatches.sealed(error) from None
 
     def _marker(self) -> Marker:
         instance = self.instance

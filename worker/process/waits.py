@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from worker.codec import read_any, unpack_message
 from worker.model.durations import Duration, seconds
-from worker.model.errors import DefinitionError, ReceiveTimeoutError, UsageError
+from worker.model.errors import DefinitionError, ReceiveTimeoutError, SealedError, UsageError
 from worker.model.key_rules import key_text
 from worker.model.message import Message
 from worker.process.calls import Call
+from worker.process.journal import mismatches
 from worker.process.journal.identity import NOTHING, Digests, digests
 from worker.process.policy import check_name
 from worker.process.standing import Unwind
@@ -101,7 +102,10 @@ async def until_closed(call: Call, timeout: float | None) -> Record:
         )
         checkpoints.hear(answer, lapses)
         if record:
-            return Record.read(record)
+            try:
+                return Record.read(record).opened(instance.host.cipher)
+            except SealedError as error:
+                instance.journal.pause(mismatches.sealed(error))
         call.check_may_go_on()
         await instance.flow.rest(call, None if left < 0 else left / 1000)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 from worker.broker.interface import Broker
 from worker.client.session import Servers
 from worker.codec import unpack_message
-from worker.model.errors import CodecError, UnusableMessageError
+from worker.model.errors import CodecError, SealedError, UnusableMessageError
 from worker.model.views import STATUSES, CheckFinding, CheckKind
 from worker.process.definition import Catalog, is_async
 from worker.process.ending import Ending
@@ -20,7 +20,7 @@ from worker.runtime.execution.rehearsals import Rehearsals
 from worker.runtime.execution.retries import as_retried
 from worker.store import listing
 from worker.store.addresses import Address
-from worker.store.records import END, UNDOING, Failure, Record, State, read_steps
+from worker.store.records import END, UNDOING, Failure, Record, State, open_steps
 
 CHECKED = [status for status in STATUSES if status not in ("completed", "cancelled")]
 _AT_ONCE, _EXAMPLES, _MAX_CAUSES = 32, 3, 200
@@ -67,7 +67,11 @@ async def check(
 
 def _add(findings: dict[tuple[str, str, str], CheckFinding], address: Address, cause: _Cause) -> None:
     process = address.partition.process
-    key = cause.kind, process, cause.text if cause.kind == "version" else _PARTICULARS.sub("", cause.text)
+    key = (
+        cause.kind,
+        process,
+        cause.text if cause.kind in ("version", "key") else _PARTICULARS.sub("", cause.text),
+    )
     if key not in findings and len(findings) >= _MAX_CAUSES:
         key, cause = (cause.kind, process, ""), cause._replace(text=f"further causes, such as: {cause.text}")
     found = findings.get(key) or CheckFinding(cause.kind, process, cause.text, cause.fix, 0, [])
@@ -92,8 +96,11 @@ async def _examine(
         fix = f"register {name} with version={version}, or end them with `worker cancel --force`"
         return _Cause("version", f"this app has no version {version} of {name}", fix)
     try:
-        instance, records = core.new_instance(process, address, unpack_message(payload)), read_steps(steps)
+        instance = core.new_instance(process, address, unpack_message(core.cipher.open(payload)))
+        records = open_steps(steps, core.cipher)
         process.read_body(instance.message)
+    except SealedError as error:
+        return _Cause("key", str(error), "keep that key until these instances have gone")
     except (CodecError, UnusableMessageError) as error:
         return _Cause(
             "input", str(error), f"let the type take it, {_KEEP_OLD}, or use `worker rerun --payload`"

@@ -100,6 +100,7 @@ class Core:
         self.settings = settings
         self.catalog = catalog
         self.store = store
+        self.cipher = store.cipher
         self.broker = broker
         self.observers = tuple(observers)
         self.lanes = Lanes(settings.thread_limit)

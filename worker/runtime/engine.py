@@ -27,6 +27,7 @@ from worker.runtime.recovery.sweeper import Sweeper
 from worker.runtime.recovery.upgrade import Upgrade
 from worker.store import transitions
 from worker.store.addresses import Partition
+from worker.store.encrypting import is_encrypted, no_keys
 from worker.store.server_facts import judge, server_facts
 
 _REGISTRY_ROUND = 5.0
@@ -61,6 +62,7 @@ class Engine:
         self._sweepers: dict[Partition, Sweeper] = {}
         self._subscriptions: list[Subscription | OrderedIntake] = []
         self._unstarted: list[Subscription | OrderedIntake] = []
+        self._encrypted: set[str] = set()
         self._upgrade = Upgrade(core)
         self._peers = Peers(core, self._on_nudge)
 
@@ -82,6 +84,7 @@ class Engine:
         await self._check_redis()
         await core.broker.connect()
         await _patiently(self._check_rabbit)
+        await self._check_keys()
         await self._register(replace=True)
         for hook in self._hooks.startup:
             await core.lanes.call(hook, is_async(hook))
@@ -211,6 +214,20 @@ class Engine:
             for finding in findings:
                 log.warning("%s", finding, extra={"event": "redis_risk"})
 
+    async def _check_keys(self) -> None:
+        core = self.core
+        if core.cipher.encrypts:
+            self._encrypted = {policy.name for policy in self._policies}
+        elif not core.settings.encryption_keys:  # they may merely have been forgotten
+            listed = await core.store.processes()
+            self._encrypted = {each.name for each in self._policies if is_encrypted(each.name, listed)}
+            for name in sorted(self._encrypted):
+                log.warning(
+                    "this worker stores plain text, and pauses what it cannot read: %s",
+                    no_keys(name),
+                    extra={"event": "no_keys"},
+                )
+
     async def _check_rabbit(self) -> None:
         broker = self.core.broker
         consumed = [queue for each in self.core.catalog.versions for queue in self._queues_of(each.policy)]
@@ -249,7 +266,8 @@ class Engine:
 
     async def _register(self, *, replace: bool) -> None:
         for policy in self._policies:
-            await self.core.store.register(policy.name, policy.partitions, policy.describe(), replace=replace)
+            description = policy.describe() | ({"encrypts": True} if policy.name in self._encrypted else {})
+            await self.core.store.register(policy.name, policy.partitions, description, replace=replace)
 
     async def _listed_policies(self) -> list[Policy]:
         """Return the namespace's processes, apart from those that workers of an earlier release still run."""

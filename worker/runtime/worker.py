@@ -110,6 +110,11 @@ class Worker:
     async def __aexit__(self, *exception: object) -> None:
         await asyncio.to_thread(self.stop)
 
+    def _tags(self) -> list[str]:
+        """Return the hash tags of the partitions in which this worker has a lease."""
+        policies = [process.policy for process in self._catalog.latest.values()]
+        return [each.tag(self.settings.namespace) for policy in policies for each in policy.all_partitions]
+
     def _ask_to_stop(self, grace: float | None) -> None:
         """With no grace at all, it stops as a crash would: nothing more is written."""
         with suppress(Exception):  # only the first request counts

@@ -30,6 +30,9 @@ class Partition(NamedTuple):
     def __str__(self) -> str:
         return f"{self.process}:{self.number}"
 
+    def tag(self, namespace: str) -> str:
+        return f"{{{namespace}:{self}}}"
+
     @classmethod
     def parse(cls, text: str) -> Self:
         process, _, number = text.rpartition(":")

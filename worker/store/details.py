@@ -5,10 +5,12 @@ import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
-from worker.codec import decode, read_any, unpack, unpack_message, unpack_raw
+from worker.codec import decode, is_sealed, key_id_of, read_any, unpack, unpack_message, unpack_raw
+from worker.model.message import Message
 from worker.model.views import (
     CallbackView,
     ChildView,
+    Encrypted,
     Event,
     InstanceDetails,
     InstanceSummary,
@@ -27,6 +29,7 @@ from worker.store.records import (
     LATE,
     PROGRESS,
     RESULT,
+    SENDS,
     SENT,
     UNDOING,
     Blame,
@@ -45,7 +48,7 @@ _WAIT_KINDS: dict[str, Literal["timer", "callback", "answer", "child"]] = {
     ANSWER: "answer",
     RESULT: "child",
 }
-_SENDS = (":publish#", ":reply#", ":request#")
+_MESSAGES = (":publish#", ":reply#", ":request#")
 
 
 async def ending(store: Store, address: Address) -> tuple[State, Record | None]:
@@ -80,18 +83,21 @@ async def details(store: Store, address: Address) -> InstanceDetails | None:
     if not fields or payload is None:
         return None
     state = State(fields)
-    summary = summarize(address, state)
-    records = dict(sorted(read_steps(steps).items(), key=lambda item: item[1].started))
-    message = unpack_message(payload)
+    summary = summarize(address, state, store.cipher)
+    records = {
+        field: record._replace(value=store.cipher.open_if_possible(record.value))
+        for field, record in sorted(read_steps(steps).items(), key=lambda item: item[1].started)
+    }
+    message, data = _message(store.cipher.open_if_possible(payload))
     end = records.get(END)
     waits = sorted([*_closed_waits(records), *_open_waits(still_open)], key=lambda wait: wait.opened)
     problem = unpack_raw(outbox_error)[1].decode() if outbox_error else None
     return InstanceDetails(
         **{field.name: getattr(summary, field.name) for field in dataclasses.fields(summary)},
         message=message,
-        input=read_any(message),
-        result=decode(end.value) if end and end.state == "completed" else None,
-        traceback=Failure.read(end.value).traceback if end and end.state == "failed" else None,
+        input=data,
+        result=_value(end.value) if end and end.state == "completed" else None,
+        traceback=_failure(end.value).traceback if end and end.state == "failed" else None,
         waiting_for=[*_waiting_for(summary, waits), *([f"its outbox: {problem}"] if problem else [])],
         steps=list(_steps(records)),
         history=_history(state, history, records.get(CONFIRM)),
@@ -105,6 +111,21 @@ async def details(store: Store, address: Address) -> InstanceDetails | None:
     )
 
 
+def _value(data: bytes) -> Any:
+    return Encrypted(key_id_of(data)) if is_sealed(data) else decode(data)
+
+
+def _failure(data: bytes) -> Failure:
+    return Failure(str(_value(data)), "") if is_sealed(data) else Failure.read(data)
+
+
+def _message(data: bytes) -> tuple[Message, Any]:
+    if is_sealed(data):
+        return Message(b""), _value(data)
+    message = unpack_message(data)
+    return message, read_any(message)
+
+
 def _after_failure(state: State, records: dict[str, Record]) -> list[str]:
     if UNDOING in records:
         return []
@@ -116,7 +137,7 @@ def _after_failure(state: State, records: dict[str, Record]) -> list[str]:
         key.lstrip(":")
         for key, record in records.items()
         if record.state == "done"
-        and (not key.startswith(":") or key.startswith((*_SENDS, ":spawn:")))
+        and (not key.startswith(":") or key.startswith(SENDS))
         and (key in blame.handlers or key in blame.cleanups or record.started > since)
     ]
 
@@ -129,7 +150,7 @@ def _steps(records: dict[str, Record]) -> Iterator[StepView]:
             continue
         if record.state == "running" and ABANDONED + name in records:
             record = record._replace(state="abandoned")
-        failure = Failure.read(record.value) if record.state in ("failed", "retrying") else None
+        failure = _failure(record.value) if record.state in ("failed", "retrying") else None
         progress = records.get(PROGRESS + name)
         yield StepView(
             name,
@@ -137,10 +158,10 @@ def _steps(records: dict[str, Record]) -> Iterator[StepView]:
             moment(record.started),
             moment(record.ended),
             record.attempts,
-            outcome=decode(record.value) if record.state == "done" else None,
+            outcome=_value(record.value) if record.state == "done" else None,
             error=str(failure) if failure else None,
             traceback=failure.traceback if failure else None,
-            progress=decode(progress.value) if progress else None,
+            progress=_value(progress.value) if progress else None,
             set_aside=record.is_set_aside,
         )
 
@@ -206,8 +227,8 @@ def _waiting_for(summary: InstanceSummary, waits: list[WaitView]) -> Iterator[st
 
 
 def _callback(name: bytes, state: Literal["unmatched", "handled"], at: float, packed: bytes) -> CallbackView:
-    message = unpack_message(packed)
-    return CallbackView(name.decode() or "(answer)", state, moment(at), message.message_id, read_any(message))
+    message, data = _message(packed)
+    return CallbackView(name.decode() or "(answer)", state, moment(at), message.message_id, data)
 
 
 def _handled_callbacks(records: dict[str, Record]) -> Iterator[CallbackView]:
@@ -224,13 +245,14 @@ async def _unmatched_callbacks(store: Store, tag: str, members: list[bytes]) -> 
     )
     callbacks = sorted(unpack_raw(packed) for packed in stored if packed)
     return [
-        _callback(name, "unmatched", arrived, message) for _, _, name, message, _, arrived, _ in callbacks
+        _callback(name, "unmatched", arrived, store.cipher.open_if_possible(message))
+        for _, _, name, message, _, arrived, _ in callbacks
     ]
 
 
 def _outbox(records: dict[str, Record], problem: str | None) -> Iterator[OutboxView]:
     for step, record in records.items():
-        if step.startswith(_SENDS) and record.state == "done":
+        if step.startswith(_MESSAGES) and record.state == "done":
             message_id, exchange, routing_key = unpack(record.value)
             sent = records.get(SENT + message_id)
             yield OutboxView(

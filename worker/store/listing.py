@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequen
 from datetime import UTC, datetime
 from typing import Any, Literal, cast
 
-from worker.codec import unpack_raw
+from worker.codec import Cipher, unpack_raw
 from worker.model.views import FINISHED, STATUSES, InstanceSummary, SerialKeyView, Status
 from worker.store import transitions
 from worker.store.addresses import Address, Partition
@@ -26,7 +26,7 @@ def search_term(name: str, value: str) -> str:
     return f"{name.lower()}={value}"
 
 
-def summarize(address: Address, state: State) -> InstanceSummary:
+def summarize(address: Address, state: State, cipher: Cipher) -> InstanceSummary:
     status = cast(Status, state.text("status"))
     search: dict[str, list[str]] = {}
     for term in state.texts("search"):
@@ -51,7 +51,7 @@ def summarize(address: Address, state: State) -> InstanceSummary:
         parent=state.text("parent"),
         recoveries=state.number("recoveries"),
         restarts=state.number("restarts"),
-        error=state.text(_ERRORS[status]) if status in _ERRORS else None,
+        error=state.secret(_ERRORS[status], cipher) if status in _ERRORS else None,
         requested=requested,
     )
 
@@ -66,7 +66,7 @@ async def summaries(store: Store, addresses: Sequence[Address]) -> list[Instance
             tag, *[("HGETALL", f"{tag}:state:{address.local}") for address in here]
         )
         states.update(zip(here, map(State, replies), strict=True))
-    return [summarize(address, states[address]) for address in addresses if states[address]]
+    return [summarize(address, states[address], store.cipher) for address in addresses if states[address]]
 
 
 async def find(

@@ -2,11 +2,12 @@
 
 import time
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
 
-from worker.codec import pack, pack_raw, unpack, unpack_raw
+from worker.codec import Cipher, is_sealed, key_id_of, pack, pack_raw, unpack, unpack_raw
+from worker.model.views import Encrypted
 from worker.store.addresses import Address, Partition
 
 END = ":end"
@@ -29,6 +30,9 @@ WAIT_CALL = ":call:"
 """Before the key of a call that waits. Redis writes how the wait closed under a name of its own."""
 LATE = ":late"
 FIRST = ":first"
+SENDS = (":publish#", ":reply#", ":request#", ":spawn:")
+"""The value of such an entry has only ids and a route, and is never encrypted."""
+_SEALED_CHECKSUMS = -1
 
 
 def now_ms() -> float:
@@ -108,6 +112,23 @@ class Record(NamedTuple):
             tie = tie and Tie(tie[0].decode(), tuple(map(_text, tie[1])), _text(tie[2]), tie[3])
             rest += (arguments, contents, checksums, _text(what), *place, tie, is_new)
         return cls(state.decode(), *rest)
+
+    def sealed(self, field: str, cipher: Cipher) -> "Record":
+        """The checksums are encrypted too, as a short argument could be guessed from them."""
+        if not cipher.encrypts:
+            return self
+        value = self.value if field.startswith(SENDS) else cipher.seal(self.value)
+        if self.made is None or not self.checksums:
+            return Record._make((self.state, value, *self[2:]))
+        checksums = cipher.seal(pack_raw(self[6:9]))
+        return Record._make((self.state, value, *self[2:6], _SEALED_CHECKSUMS, 0, checksums, *self[9:]))
+
+    def opened(self, cipher: Cipher) -> "Record":
+        """Raises `SealedError`."""
+        if self.arguments != _SEALED_CHECKSUMS:
+            return self._replace(value=cipher.open(self.value)) if is_sealed(self.value) else self
+        checksums = unpack_raw(cipher.open(self.checksums))
+        return Record._make((self.state, cipher.open(self.value), *self[2:6], *checksums, *self[9:]))
 
     def packed(self) -> bytes:
         # Clients of format 1 read up to seven fields, and ignore the seventh.
@@ -242,6 +263,13 @@ class State:
         value = self._fields.get(name)
         return None if value is None else value.decode(errors="replace")
 
+    def secret(self, name: str, cipher: Cipher) -> str | None:
+        """Return a text that may be encrypted, or else words that say so."""
+        if (value := self._fields.get(name)) is None:
+            return None
+        value = cipher.open_if_possible(value)
+        return str(Encrypted(key_id_of(value))) if is_sealed(value) else value.decode(errors="replace")
+
     def raw(self, name: str) -> bytes | None:
         return self._fields.get(name)
 
@@ -259,6 +287,19 @@ def pairs(flat: list[bytes]) -> "zip[tuple[bytes, bytes]]":
 def read_steps(flat: list[bytes]) -> dict[str, Record]:
     # An empty value stands for a record that is no longer needed.
     return {name.decode(): Record.read(record) for name, record in pairs(flat) if record}
+
+
+def open_steps(flat: list[bytes], cipher: Cipher) -> dict[str, Record]:
+    return {field: record.opened(cipher) for field, record in read_steps(flat).items()}
+
+
+def packed_steps(records: Mapping[str, Record | None], cipher: Cipher) -> list[str | bytes]:
+    """Return fields and their records in turn. No record erases the field."""
+    return [
+        part
+        for field, record in records.items()
+        for part in (field, record.sealed(field, cipher).packed() if record else b"")
+    ]
 
 
 def local_addresses(partition: Partition, ids: list[bytes]) -> list[Address]:

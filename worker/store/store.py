@@ -8,13 +8,14 @@ from typing import Any
 
 from redis.exceptions import RedisError
 
+from worker.codec import Cipher
 from worker.model.errors import SettingsError
 from worker.model.limits import FORMAT_VERSION
 from worker.model.settings import Settings
 from worker.store import transitions
 from worker.store.addresses import Address, Partition
 from worker.store.link import Link
-from worker.store.records import Record, State, pairs, read_steps
+from worker.store.records import Record, State, open_steps, pairs
 from worker.store.writer import Sender, Writer
 
 
@@ -22,6 +23,7 @@ class Store:
     """Belongs to the event loop on which it is first used."""
 
     def __init__(self, settings: Settings, sender_id: str, *, lease: float = 0, patience: float = 10) -> None:
+        self.cipher = Cipher(settings.encryption_keys)
         self.link = Link(settings.redis_url, patience)
         self.namespace = settings.namespace
         self.sender = Sender(sender_id, lease, settings.wait_replicas, settings.wait_fsync)
@@ -30,7 +32,7 @@ class Store:
         self.writers: dict[Partition, Writer] = {}
 
     def tag(self, partition: Partition) -> str:
-        return f"{{{self.namespace}:{partition}}}"
+        return partition.tag(self.namespace)
 
     def writer(self, partition: Partition) -> Writer:
         if partition not in self.writers:
@@ -41,7 +43,7 @@ class Store:
         self, address: Address, token: bytes | None
     ) -> tuple[bytes | None, dict[str, Record]] | None:
         """Return the payload and step records of an instance claimed with this token, or None if it is
-        lost."""
+        lost. Raises `SealedError`."""
         tag, local = self.tag(address.partition), address.local
         # During a failover a read can reach a server that is behind. One that has the token has every step.
         stored_token, payload, steps = await self.link.call(
@@ -50,7 +52,9 @@ class Store:
             ("GET", f"{tag}:payload:{local}"),
             ("HGETALL", f"{tag}:steps:{local}"),
         )
-        return (payload, read_steps(steps)) if stored_token == token else None
+        if stored_token != token:
+            return None
+        return payload and self.cipher.open(payload), open_steps(steps, self.cipher)
 
     async def read_many(
         self, partition: Partition, locals_: Sequence[str]

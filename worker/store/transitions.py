@@ -78,7 +78,7 @@ def reconcile(known: Sequence[str]) -> bytes:
     return pack_raw(("reconcile", known))
 
 
-def release(local: str, token: bytes, changes: Changes, mismatch: str = "", delay_ms: int = 0) -> bytes:
+def release(local: str, token: bytes, changes: Changes, mismatch: bytes = b"", delay_ms: int = 0) -> bytes:
     return pack_raw(("release", local, token, *changes, mismatch or False, delay_ms))
 
 
@@ -101,7 +101,7 @@ def finish(
     status: str,
     value: bytes,
     retention: Retention,
-    summary: str = "",
+    summary: bytes = b"",
     blame: Blame | None = None,
     is_undone: bool = False,
 ) -> bytes:
@@ -141,6 +141,10 @@ def trim() -> bytes:
 
 def renew() -> bytes:
     return pack_raw(("renew",))
+
+
+def extend(worker: str, lease_ms: int) -> bytes:
+    return pack_raw(("extend", worker, lease_ms))
 
 
 def revoke(worker: str) -> bytes:

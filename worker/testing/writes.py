@@ -68,6 +68,7 @@ class GatedWriter(SilencedWriter):
         self.ended = 0
         self._partition = partition
         self._starts = starts
+        self._cipher = store.cipher
         self._polled: set[tuple[bytes, bytes, bytes]] = set()
 
     def submit(self, transition: bytes, receiver: Receiver) -> None:
@@ -122,4 +123,8 @@ class GatedWriter(SilencedWriter):
         elif name == "start" and result[0] != b"full":
             created = result[0] != b"duplicate"
             local = arguments[0] if created else result[1]
-            yield Start(unpack_message(arguments[2]), Address(self._partition, local.decode()), created)
+            yield Start(
+                unpack_message(self._cipher.open(arguments[2])),
+                Address(self._partition, local.decode()),
+                created,
+            )

@@ -15,6 +15,7 @@ _PAIRS = [
     ("async", "celery", None),
     ("async", "faststream", None),
     ("async-http", "async", None),
+    ("async-encrypted", "async", None),
 ]
 _COLUMNS = {
     "messages": "messages",

@@ -9,12 +9,13 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from statistics import median
+from subprocess import PIPE, STDOUT
 
 from redis import Redis
 
-from scripts.bench import messages, stored
+from scripts.bench import messages, stored, usage
 from scripts.bench.checks import BenchError
 from scripts.bench.contenders import probe
 from scripts.bench.queues import Queue
@@ -77,8 +78,8 @@ class Crowd:
         if not self._client.start(stored.PROCESS, messages.order(next(self._numbers))).created:
             raise BenchError("a new key was taken for a duplicate")
 
-    def check_seconds(self) -> float:
-        """How long `worker check` takes for them all, from its start to its exit."""
+    def check(self) -> tuple[float, float]:
+        """Return the seconds of `worker check`, from its start to its exit, and its peak megabytes."""
         settings = self._client.settings
         place = {
             "amqp_url": settings.amqp_url[0],
@@ -89,13 +90,18 @@ class Crowd:
         variables = {f"WORKER_{name.upper()}": value for name, value in place.items()}
         variables["BENCH_JOB"] = json.dumps(job | {"urls": {}, "report_each": False})
         command = [sys.executable, "-m", "worker", "check", "scripts.bench.consumers.probes:waiting_app"]
-        began = time.monotonic()
-        done = subprocess.run(
-            command, env=os.environ | variables, capture_output=True, text=True, check=False
-        )
-        if done.returncode or f"checked {self.size:,} instances" not in done.stdout:
-            raise BenchError(f"worker check said: {done.stdout}{done.stderr}")
-        return time.monotonic() - began
+        began, peak = time.monotonic(), 0.0
+        with subprocess.Popen(
+            command, env=os.environ | variables, stdout=PIPE, stderr=STDOUT, text=True
+        ) as run:
+            while run.poll() is None:
+                with suppress(Exception):  # it has just ended
+                    peak = max(peak, usage.peak_megabytes(run.pid))
+                time.sleep(0.05)
+            said = run.communicate()[0]
+        if run.returncode or f"checked {self.size:,} instances" not in said:
+            raise BenchError(f"worker check said: {said}")
+        return time.monotonic() - began, peak
 
     def redis_cpu_seconds(self) -> float:
         used = self._redis.info("cpu")
@@ -118,8 +124,11 @@ def measure(rig: Rig) -> list[Row]:
     rows = []
     with ExitStack() as stack:
         small, large = crowds = [Crowd(rig, stack, size) for size in (few, few * 10)]
+        (_, small_peak), (seconds, peak) = small.check(), large.check()
+        checked = f"worker check, {large.size:,} waiting"
+        rows.append(Row(checked, "s", [seconds], Target("at most", 120)))
         rows.append(
-            Row(f"worker check, {large.size:,} waiting", "s", [large.check_seconds()], Target("at most", 120))
+            Row(f"{checked}, peak memory", "MB", [peak], _WITHIN, f"{small.size:,} waiting", [small_peak])
         )
         # Starts come last, since they leave work for a sweep.
         for title, call in {

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from worker.model.errors import SealedError
 from worker.store.records import Record
 
 if TYPE_CHECKING:
@@ -149,3 +150,7 @@ def cancel_at_new_call(call: "Call", key: str, entry: Record) -> MismatchError:
         "call first. If the recorded one has been removed, `worker cancel` again lets the cancel arrive here",
         (call, call.new_entry("spared")),
     )
+
+
+def sealed(error: SealedError) -> MismatchError:
+    return MismatchError(f"{error}. Give every worker that key, and then use `worker resume`")

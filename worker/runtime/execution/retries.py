@@ -8,7 +8,7 @@ from worker.process.standing import Unwind
 from worker.runtime.core import Core
 from worker.runtime.execution.rehearsals import Rehearsals
 from worker.store import details, transitions
-from worker.store.records import REHEARSE, Blame, Record, State
+from worker.store.records import REHEARSE, Blame, Record, State, packed_steps
 
 
 async def load_journal(core: Core, instance: Instance, state: State, records: dict[str, Record]) -> bool:
@@ -88,9 +88,7 @@ class _Retry:
     async def store(self) -> dict[str, Record]:
         address, checkpoints = self._instance.address, self._instance.checkpoints
         assert checkpoints.token is not None
-        steps = [
-            part for field, new in self.amendments.items() for part in (field, new.packed() if new else b"")
-        ]
+        steps = packed_steps(self.amendments, self._core.cipher)
         forget = transitions.forget(address.local, checkpoints.token, steps, self.waits)
         is_owner = await checkpoints.writer.write(forget) == b"ok"
         stored = await self._core.store.load(address, checkpoints.token) if is_owner else None

@@ -21,7 +21,7 @@ def too_many_crashes(crashes: int) -> Ending:
         Failure(
             "TooManyRecoveries",
             f"its worker died {crashes} times in a row before it reached a checkpoint, so it may be the "
-            "cause: fix that and use `worker retry`, or raise max_recoveries",
+            "cause: fix that and use `worker retry`, or raise max_recoveries. No compensation has run",
         )
     )
 
@@ -50,25 +50,26 @@ def record(core: Core, instance: Instance, ending: Ending) -> Coroutine[Any, Any
 def _last_transition(instance: Instance, ending: Ending) -> bytes:
     assert instance.checkpoints.token is not None
     owned = instance.address.local, instance.checkpoints.token, instance.checkpoints.take_changes()
+    seal = instance.host.cipher.seal
     if ending.kind == "waiting":
         return transitions.suspend(*owned, *instance.flow.waiting_in)
     if ending.kind == "paused":
-        return transitions.release(*owned, _storable(instance.standing.mismatch, 2000))
+        return transitions.release(*owned, seal(_storable(instance.standing.mismatch, 2000)))
     if ending.kind == "restarted":
         return transitions.restart(*owned, instance.next_payload)
     if ending.kind in ("released", "lost"):
         # Redis refuses it for an instance that is really lost. In any doubt, this keeps it from being
         # stranded.
         return transitions.release(*owned, delay_ms=round(instance.standing.delay * 1000))
-    summary = _storable(str(ending.failure), 500) if ending.failure else ""
+    summary = seal(_storable(str(ending.failure), 500)) if ending.failure else b""
     retention = instance.process.policy.retention(ending.kind)
     return transitions.finish(
-        *owned, ending.kind, ending.value, retention, summary, ending.blame, ending.is_undone
+        *owned, ending.kind, seal(ending.value), retention, summary, ending.blame, ending.is_undone
     )
 
 
-def _storable(text: str, length: int) -> str:
-    return text[:length].encode(errors="backslashreplace").decode()
+def _storable(text: str, length: int) -> bytes:
+    return text[:length].encode(errors="backslashreplace")
 
 
 async def _report(core: Core, instance: Instance, ending: Ending, written: asyncio.Future[Any]) -> bool:

@@ -124,7 +124,7 @@ class Answers(_Inbox):
                 "its correlation_id is not that of a request: copy it from the request"
             )
         address, step = found
-        deliver = transitions.deliver(address.local, step, pack_message(message))
+        deliver = transitions.deliver(address.local, step, self._core.cipher.seal(pack_message(message)))
         answer = await self._core.store.writer(address.partition).write(deliver)
         if answer in (b"late", b"gone"):
             raise UnusableMessageError(f"instance {address} had stopped waiting for this answer")

@@ -2,11 +2,12 @@
 
 from worker.broker.interface import Delivery
 from worker.codec import unpack_message, unpacked_size
-from worker.model.errors import CodecError
+from worker.model.errors import CodecError, SealedError
 from worker.model.message import Message
 from worker.process.definition import Process
 from worker.process.ending import Ending
 from worker.process.instance import Instance
+from worker.process.journal import mismatches
 from worker.runtime.core import Core, log
 from worker.runtime.execution import runs
 from worker.runtime.execution.retries import load_journal
@@ -92,6 +93,9 @@ class Resumes:
                 if records is None or not await load_journal(core, instance, state, records):
                     return Ending("lost")
                 body = self._process.read_body(instance.message)
+            except SealedError as error:
+                instance.standing.mismatch = str(mismatches.sealed(error))
+                return Ending("paused")
             except Exception as error:
                 return await _unreadable(error)
             if crashes:

@@ -77,7 +77,7 @@ class Outboxes:
                     "it was minutes on its way, or the clocks of Redis's shards differ by as much"
                 )
             return "sent"
-        message = unpack_message(item.payload)
+        message = unpack_message(core.cipher.open(item.payload))
         if item.kind == "unclaimed":
             reason = f"no instance claimed callback {item.label} within keep_callbacks"
             await publish_to(

@@ -12,7 +12,7 @@ from typing import Any
 from worker.model.errors import WorkerError
 from worker.model.limits import FORMAT_VERSION
 from worker.runtime.core import Core, log
-from worker.store import transitions
+from worker.store import encrypting, transitions
 from worker.store.addresses import Partition
 from worker.store.presence import Presence
 
@@ -99,6 +99,7 @@ class Peers:
             "concurrency": core.places.size,
             "running": len(core.running),
             "fast_takeover": self._first_presence is not None,
+            **(encrypting.describe(core.cipher) if core.cipher.key_ids else {}),
         }
         lifetime = round(max(core.settings.lease, 3) * 1000)
         await core.store.registry.write(transitions.announce(json.dumps(description), lifetime))

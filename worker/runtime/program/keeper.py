@@ -1,0 +1,50 @@
+"""A small OS process that renews a worker's leases while steps keep Python's global lock from the engine.
+
+The worker sends it a beat whenever its own timer is on time. With no beats, a worker that uses CPU time is
+busy, and one that uses none is frozen and must lose its lease. This file runs as a script, and imports the
+package only at the first need, as most workers never have one.
+"""
+
+import json
+import os
+import select
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+_LEAST_PATIENCE = 0.4
+
+
+def cpu_ticks(pid: int) -> int:
+    fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+    return int(fields[11]) + int(fields[12])
+
+
+def _connect(job: dict[str, Any]) -> Callable[[], None]:
+    sys.path[:] = job["path"]
+    from worker.store.extending import Extender
+
+    return Extender(job["redis_url"], job["tags"], job["worker"], job["lease"]).extend
+
+
+def _keep(job: dict[str, Any]) -> None:
+    patience, extend = max(job["lease"] / 8, _LEAST_PATIENCE), None
+    while os.getppid() == job["pid"]:
+        before = cpu_ticks(job["pid"]) if not select.select([0], [], [], patience / 2)[0] else None
+        if select.select([0], [], [], patience / 2)[0]:
+            if not os.read(0, 4096):
+                return
+        elif cpu_ticks(job["pid"]) != before:
+            extend = extend or _connect(job)
+            extend()
+
+
+if __name__ == "__main__":
+    # A service manager signals every OS process of a unit, and the worker may yet have steps to finish.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    try:
+        _keep(json.loads(sys.stdin.buffer.readline()))
+    except (FileNotFoundError, ProcessLookupError, json.JSONDecodeError):
+        sys.exit()  # the worker has gone
