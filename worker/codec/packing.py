@@ -36,7 +36,8 @@ _MESSAGE_FIELDS = (
     "expiration",
     "cluster_id",
 )
-_message_fields = attrgetter(*_MESSAGE_FIELDS)
+_usual_fields, _rare_fields = attrgetter(*_MESSAGE_FIELDS[:8]), attrgetter(*_MESSAGE_FIELDS[8:])
+_NONE_RARE = (None,) * len(_MESSAGE_FIELDS[8:])
 
 
 def pack(obj: object) -> bytes:
@@ -79,7 +80,9 @@ def unpack_raw(data: bytes) -> Any:
 
 def pack_message(message: Message) -> bytes:
     """Return all of a message but `.data`, for storing. No header value makes this fail."""
-    fields = [MESSAGE_FORMAT, *_message_fields(message)]
+    fields = [MESSAGE_FORMAT, *_usual_fields(message)]
+    if (rare := _rare_fields(message)) != _NONE_RARE:
+        fields += rare
     while fields[-1] is None:
         fields.pop()
     packer = Packer(default=_header_value, unicode_errors="surrogatepass", buf_size=_FIRST_BUFFER)

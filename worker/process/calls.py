@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+import time
 from contextvars import Context
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from worker.process.host import Bell
 from worker.process.journal import source
 from worker.process.journal.identity import NOTHING, Digests
 from worker.process.standing import Unwind
-from worker.store.records import Record, Tie, now_ms
+from worker.store.records import Record, Tie
 
 if TYPE_CHECKING:
     from worker.process.instance import Instance
@@ -130,7 +131,7 @@ class Call:
     def new_entry(
         self, state: str, value: bytes = b"", started: float = 0, attempts: int = 0, detail: Any = 0
     ) -> Record:
-        now = now_ms()
+        now = time.time() * 1000
         is_new = self.position is None and self.is_new and self.instance.journal.order.head is not None
         fields = (
             state, value, started or now, now, attempts, detail,
@@ -158,12 +159,11 @@ class Call:
             await self.instance.checkpoints.commit(advanced=False)
 
     def may_run(self, finishing: bool) -> bool:
-        self.check_may_go_on(finishing=finishing)
-        return self.instance.checkpoints.is_covered
+        """Return whether the lease surely holds. Raises if the call may not go on at all.
 
-    def check_may_go_on(self, *, finishing: bool = False) -> None:
-        """With `finishing`, a call that was awaited when the process ended is let through."""
-        instance, standing = self.instance, self.instance.standing
+        With `finishing`, a call that was awaited when the process ended is let through.
+        """
+        instance, standing, checkpoints = self.instance, self.instance.standing, self.instance.checkpoints
         if self.abandoned:
             raise AbandonedError
         if standing.halt:
@@ -171,9 +171,14 @@ class Call:
                 raise Unwind(standing.halt)
         elif instance.host.stopping or standing.pause_requested:
             standing.unwind("released")
-        origin = instance.first_checkpoint.origin
-        if origin and instance.checkpoints.token is None and origin.taken_back:
+        if checkpoints.token is not None:
+            return checkpoints.writer.covers(checkpoints.lapses)
+        if (origin := instance.first_checkpoint.origin) and origin.taken_back:
             standing.unwind("lost")
+        return True
+
+    def check_may_go_on(self, *, finishing: bool = False) -> None:
+        self.may_run(finishing)
 
     async def interrupt(self) -> Record:
         """Store that a cancel arrived here before any compensation runs, so a resumed run turns back too."""

@@ -12,6 +12,8 @@ from worker.store import transitions
 from worker.store.records import Changes, Outgoing, Record
 from worker.store.writer import Writer
 
+_new = tuple.__new__  # a named tuple's own constructor is a slow Python function
+
 
 class Checkpoints:
     __slots__ = (
@@ -41,7 +43,7 @@ class Checkpoints:
         self._lane = lane
         self._local = local
         self._standing = standing
-        self._changes = Changes([], [])
+        self._changes = _new(Changes, ([], []))
         # A step on a thread can save progress while the rest of an async process checkpoints.
         self._lock = threading.Lock()
 
@@ -67,7 +69,7 @@ class Checkpoints:
                 self._changes.steps.extend((field, record.sealed(field, self._cipher).packed()))
 
     def take_changes(self) -> Changes:
-        changes, self._changes = self._changes, Changes([], [])
+        changes, self._changes = self._changes, _new(Changes, ([], []))
         return changes
 
     def put_back(self, steps: list[str | bytes]) -> None:

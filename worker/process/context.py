@@ -13,7 +13,7 @@ from worker.process import sends, waits
 from worker.process.compensations import Compensation
 from worker.process.first_checkpoint import CheckpointCall
 from worker.process.instance import Instance
-from worker.process.journal.identity import Digests, digests, held_by
+from worker.process.journal.identity import NOTHING, Digests, digests, held_by
 from worker.process.journal.source import Place, locate
 from worker.process.sends import Properties
 from worker.process.step_options import StepDefinition, define
@@ -321,11 +321,13 @@ def _step_of(
 ) -> tuple[StepDefinition, Callable[[], Any], Digests, Place]:
     """Called by the method that the process has called."""
     definition = define(function)
+    place = locate(definition.name, sys._getframe(2))
     arguments = (*args, *kwargs.values()) if kwargs else args
-    work = partial(function, *args, **kwargs) if arguments else function
     if held := held_by(function):
         arguments = (*arguments, held)
-    return definition, work, digests(arguments), locate(definition.name, sys._getframe(2))
+    if not arguments:
+        return definition, function, NOTHING, place
+    return definition, partial(function, *args, **kwargs), digests(arguments), place
 
 
 async def _given(value: R) -> R:

@@ -117,7 +117,7 @@ class Flow:
         outcome = call.outcome = self.journal.begin(call)
         task = branch.task
         if not (self.scheduler is None or self.scheduler.is_idle) or (
-            task and task is not asyncio.current_task()
+            task and task is not asyncio.current_task(task.get_loop())
         ):
             outcome = await self.schedule().outcome(call)
         else:
@@ -126,7 +126,8 @@ class Flow:
             if outcome is None:
                 if self.rehearsed is not None and not self.may_perform(call):
                     self.standing.unwind("waiting")
-                self.before_performing(call)
+                if self.journal.records or call.instance.held_sends:
+                    self.before_performing(call)
                 self.inline = call
                 try:
                     outcome = await call.perform()

@@ -207,28 +207,23 @@ class StepCall(Call):
         if self.wait is not None:
             drop_wait(self)
 
-    @property
-    def is_contested(self) -> bool:
-        """Whether the order that led here must be stored first, as a resumed run could take another path."""
-        return self.driver is not None or self.instance.journal.contested
-
-    @property
-    def _must_reserve_key(self) -> bool:
-        uses_key = self.is_transaction or self.name in self.instance.host.steps_that_use_keys
-        return uses_key and not self.is_on_record
-
     async def prepare(self, started: float, attempt: int) -> None:
         """Store whatever must be stored before the function may run."""
         instance, options = self.instance, self.definition.options
         if options.at_most_once or self.is_transaction:
             # Redis first: a duplicate is turned away before anything has happened.
             await instance.first_checkpoint.store(instance, self, self.duplicate_key)
+        # The order that led here is stored first, if a resumed run could take another path.
+        is_contested = self.driver is not None or instance.journal.contested
+        uses_key = self.is_transaction or self.name in instance.host.steps_that_use_keys
         must_store = (
-            options.at_most_once or self._must_reserve_key or (options.checkpoint and self.is_contested)
+            options.at_most_once
+            or (uses_key and not self.is_on_record)
+            or (options.checkpoint and is_contested)
         )
         if options.at_most_once:
             instance.journal.write(self, "started", b"", started, attempt)
-        elif must_store or self.is_contested:
+        elif must_store or is_contested:
             instance.journal.write(self, "running", b"", started, attempt - 1)
         if must_store:
             instance.journal.contested, self.is_on_record = False, True
@@ -238,7 +233,13 @@ class StepCall(Call):
     async def _attempt(self, before: Record | None) -> Record:
         instance, options = self.instance, self.definition.options
         started, number = (before.started, before.attempts + 1) if before else (now_ms(), 1)
-        if options.at_most_once or self.is_transaction or self.is_contested or self._must_reserve_key:
+        if (
+            options.at_most_once
+            or self.is_transaction
+            or self.driver is not None
+            or instance.journal.contested
+            or (self.name in instance.host.steps_that_use_keys and not self.is_on_record)
+        ):
             await self.prepare(started, number)
         value, error = await self._run_function(number)
         if error is not None and self.held_up is not None:  # Redis has used up its time, so it does not count

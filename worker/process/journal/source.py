@@ -33,29 +33,35 @@ _COMMENT = re.compile(r"""("[^"]*"|'[^']*')|#.*""")
 _LAST_COMMA = re.compile(r",(?=[)\]}])")
 # By the code's id, as hashing it is slow. The code is kept, so that its id is not used again.
 _known: dict[tuple[int, int, str], tuple[Place, CodeType]] = {}
+_places: dict[tuple[object, ...], tuple[Place, list[CodeType]]] = {}
 
 
 def locate(name: str, caller: FrameType | None = None) -> Place:
     """Return the place of the current call, which has this name. It is quicker if given the user's frame."""
-    return place_in(_callers(caller or sys._getframe(1)), name)
+    frame: FrameType | None = caller or sys._getframe(1)
+    first = frame
+    path: list[object] = [name]
+    while frame is not None and (is_own := _is_users_module(frame.f_globals.get("__name__"))) is not None:
+        if is_own:
+            path += id(frame.f_code), frame.f_lasti
+        frame = frame.f_back
+    if (place := _places.get(key := tuple(path))) is None:
+        if len(_places) >= _MAX_LINES:
+            _places.clear()
+        frames = _callers(first)
+        place = _places[key] = place_in(frames, name), [each.f_code for each in frames]
+    return place[0]
 
 
 def place_in(frames: Iterable[FrameType], name: str) -> Place:
-    lines = []
+    site = neighbours = files = 0
+    has_twin = False
     for frame in frames:
         line, code = _known.get((id(frame.f_code), frame.f_lasti, name)) or _read_frame(frame, name)
-        lines.append((line, name))
-        name = code.co_name
-    return _joined(*lines)
-
-
-@functools.lru_cache(maxsize=_MAX_LINES)
-def _joined(*lines: tuple[Place, str]) -> Place:
-    site = neighbours = files = 0
-    for line, name in lines:
         neighbours += line.neighbours + (zlib.crc32(name.encode()) if site else 0)
-        site, files = site + line.site, files + line.code
-    return Place(site & _MASK, neighbours & _MASK, files % _MASK + 1, any(line.has_twin for line, _ in lines))
+        site, files, has_twin = site + line.site, files + line.code, has_twin or line.has_twin
+        name = code.co_name
+    return Place(site & _MASK, neighbours & _MASK, files % _MASK + 1, has_twin)
 
 
 def is_still_made(site: int) -> bool:

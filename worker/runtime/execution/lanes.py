@@ -19,7 +19,7 @@ from worker.process.steps import run_through
 from worker.process.tasks.branches import OwnedTask
 from worker.process.tasks.loop import ProcessLoop
 from worker.runtime.execution.bells import LoopBell, ThreadBell
-from worker.runtime.execution.blockers import Blocker, Relay, TimedOutError
+from worker.runtime.execution.blockers import Blocker, TimedOutError
 from worker.runtime.execution.pacing import Pacing
 from worker.runtime.execution.threads import Inbox, Threads
 from worker.store.writer import Receiver, Writer, settle
@@ -74,11 +74,10 @@ class Lanes:
         self._thread = threading.Thread(target=self._run_loop, name="worker-async", daemon=True)
         self._thread.start()
 
-    def check_open(self, work: Coroutine[Any, Any, Any] | None = None) -> None:
+    def check_open(self, work: Coroutine[Any, Any, Any]) -> None:
         """Unwind a process that has outlived its worker, as nothing would ever answer it."""
         if self.closed:
-            if work is not None:
-                work.close()
+            work.close()
             raise Unwind("lost")
 
     def current(self) -> Lane:
@@ -100,7 +99,8 @@ class Lanes:
         lane = self.loop_lane if is_async else self.thread_lane
 
         async def work() -> Any:
-            return await lane.call(function, is_async, None, "hook")
+            with ForkGuard():
+                return await lane.call(function, is_async, None, "hook")
 
         return self.run(lane, work())
 
@@ -134,7 +134,8 @@ class Lanes:
         def job() -> None:
             nonlocal state
             try:
-                outcome = _Outcome(context.run(self.pacing.call, work))
+                with ForkGuard():
+                    outcome = _Outcome(context.run(self.pacing.call, work))
             except BaseException as error:
                 outcome = _Outcome(error=error)
             with self._hung_lock:
@@ -198,14 +199,14 @@ def _ignore_unwinding(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) 
 class _ThreadLane:
     def __init__(self, lanes: Lanes) -> None:
         self._lanes = lanes
-        self._relay = Relay()
 
     def write(self, writer: Writer, transition: bytes) -> Awaitable[Any]:
-        self._lanes.check_open()
-        blocker = Blocker(self._relay)
-        self._lanes.engine.leave(writer.submit, transition, blocker.resolve)
+        engine, blocker = self._lanes.engine, Blocker()
+        if self._lanes.closed:
+            raise Unwind("lost")
+        engine.leave((writer.submit, (transition, blocker.resolve)))
         if not writer.will_collect:
-            self._lanes.engine.wake()
+            engine.wake()
         return blocker
 
     async def on_engine(self, work: Coroutine[Any, Any, T]) -> T:
@@ -251,11 +252,12 @@ class _LoopLane:
         self._from_engine = partial(lanes.processes.post_from, lanes.engine.loop, settle)
 
     def write(self, writer: Writer, transition: bytes) -> Awaitable[Any]:
-        self._lanes.check_open()
-        future = self._loop.create_future()
-        self._lanes.engine.leave(writer.submit, transition, partial(self._from_engine, future))
+        engine, future = self._lanes.engine, self._loop.create_future()
+        if self._lanes.closed:
+            raise Unwind("lost")
+        engine.leave((writer.submit, (transition, partial(self._from_engine, future))))
         if not writer.will_collect:
-            self._lanes.engine.wake_after(self._loop)
+            engine.wake_after(self._loop)
         return future
 
     async def on_engine(self, work: Coroutine[Any, Any, T]) -> T:

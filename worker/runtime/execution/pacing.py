@@ -11,8 +11,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from worker.process.fork_guard import ForkGuard
-
 FEW_THREADS = 16
 """So many do no harm, whatever they run."""
 _TICK, _LATE, _STARVED = 0.05, 0.05, 0.5
@@ -32,14 +30,13 @@ class Pacing:
 
     def call(self, work: Callable[[], Any]) -> Any:
         """On a step's thread."""
-        if self._is_crowded():
+        if len(self._running) >= FEW_THREADS and self._is_crowded():
             with self._turn:
                 while self._is_crowded():
                     time.sleep(_TICK)
         self._running.append(None)
         try:
-            with ForkGuard():
-                return work()
+            return work()
         finally:
             self._running.pop()
 

@@ -2,12 +2,15 @@
 
 import asyncio
 from collections import Counter, defaultdict, deque
+from collections.abc import Callable
+from functools import partial
 
 from worker.model.settings import Settings
 from worker.process.definition import Catalog, Process
 
 _RESUMED_IN_A_ROW = 7
-_SMALL_BODY = 64 * 1024
+SMALL_BODY = 64 * 1024
+"""Bodies up to this size are bounded only by their count."""
 
 
 class Limit:
@@ -91,6 +94,21 @@ class Places:
                 limit.close()
 
 
+class Share:
+    """The bytes that one body has taken. Giving them back again does nothing."""
+
+    def __init__(self, free: Callable[[], None] | None) -> None:
+        self._free = free
+
+    def give_back(self) -> None:
+        if free := self._free:
+            self._free = None
+            free()
+
+
+NO_SHARE = Share(None)
+
+
 class Bytes:
     """Lets large bodies be decoded, in turn, while they fit together.
 
@@ -103,21 +121,20 @@ class Bytes:
         self._first_in_line: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._freed = asyncio.Event()
 
-    async def take(self, process: str, size: int) -> int:
-        """Wait for room, and return how much to give back. Small bodies are bounded by their count."""
-        if size <= _SMALL_BODY:
-            return 0
+    async def take(self, process: str, size: int) -> Share:
+        """Wait for room."""
+        if size <= SMALL_BODY:
+            return NO_SHARE
         async with self._first_in_line[process]:
             while self._taken[process] and self._taken.total() + size > self._size:
                 self._freed.clear()
                 await self._freed.wait()
             self._taken[process] += size
-        return size
+        return Share(partial(self._free, process, size))
 
-    def give_back(self, process: str, size: int) -> None:
-        if size:
-            self._taken[process] -= size
-            self._freed.set()
+    def _free(self, process: str, size: int) -> None:
+        self._taken[process] -= size
+        self._freed.set()
 
 
 class Suspects:

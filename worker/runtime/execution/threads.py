@@ -87,6 +87,8 @@ class Inbox:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = loop
         self._calls: deque[tuple[Callable[..., object], tuple[Any, ...]]] = deque()
+        self.leave = self._calls.append
+        """Adds a call without waking the loop, for when it is sure to run its calls soon."""
         self._woken = False
         self._waking_soon = False
 
@@ -101,10 +103,6 @@ class Inbox:
         self._calls.append((function, args))
         if not self._waking_soon:
             self.wake_after(sender)
-
-    def leave(self, function: Callable[..., object], *args: Any) -> None:
-        """Add a call without waking the loop, for when it is sure to run its calls soon."""
-        self._calls.append((function, args))
 
     def wake(self) -> None:
         if not self._woken:

@@ -1,13 +1,13 @@
 """A message's way, in a process whose instances take no turns. `_see_through` is the whole of it."""
 
 import asyncio
-from collections.abc import Callable
 
 from worker.broker.interface import Delivery
 from worker.codec import unpacked_size
 from worker.model.errors import StoreError
 from worker.process.definition import Process
 from worker.runtime.core import Core, log
+from worker.runtime.execution.places import NO_SHARE, SMALL_BODY, Share
 from worker.runtime.inbound.arrival import Arrival, Entrance
 from worker.runtime.inbound.first_run import FirstRun
 from worker.runtime.inbound.subscription import Subscription, outwait_shortage
@@ -27,7 +27,7 @@ def subscribe(core: Core, process: Process) -> Subscription:
     return subscription
 
 
-async def _see_through(arrival: Arrival, give_back_bytes: Callable[[], None]) -> bool:
+async def _see_through(arrival: Arrival, share: Share) -> bool:
     """Admit, store, run, record and confirm. Returns False if the message must be started afresh."""
     first_run = FirstRun(arrival)
     if not await first_run.admit():
@@ -38,46 +38,35 @@ async def _see_through(arrival: Arrival, give_back_bytes: Callable[[], None]) ->
     finally:
         first_run.leave()  # without waiting for the record, so that the next start shares its batch
     ended = await recording if recording else False
-    give_back_bytes()  # the delivery may be held for long
+    share.give_back()  # the delivery may be held for long
     return await arrival.settle(ended=ended and ending.settles, handled=ending.kind == "handled_duplicate")
 
 
 async def _take(entrance: Entrance, delivery: Delivery) -> None:
-    core, name, held = entrance.core, entrance.process.name, 0
-
-    def give_back() -> None:
-        nonlocal held
-        core.new_bytes.give_back(name, held)
-        held = 0
-
+    core = entrance.core
     # A worker that is stopping gives the message back, by closing its channel.
     while delivery.alive and not core.stopping:
-        held = await core.new_bytes.take(name, unpacked_size(delivery.message))
+        size, share = unpacked_size(delivery.message), NO_SHARE
         try:
-            if not delivery.alive or core.stopping or await _try(entrance, delivery, give_back):
+            if size > SMALL_BODY:
+                share = await core.new_bytes.take(entrance.process.name, size)
+                if not delivery.alive or core.stopping:
+                    return
+            try:
+                if (arrival := entrance.decode(delivery)) is None:
+                    return
+            except MemoryError:
+                await outwait_shortage()
+                continue
+            writer = core.store.writer(arrival.new.address.partition)
+            while writer.full and delivery.alive and not core.stopping:
+                await asyncio.sleep(_FULL_POLL)
+            if await _see_through(arrival, share):
                 return
+        except StoreError as error:
+            log.error("cannot store a message, and will try again: %s", error, extra={"event": "store_error"})
+            await asyncio.sleep(1)
         finally:
-            delivery.message.data = None  # an instance with tasks is freed only by the collector
-            give_back()
+            delivery.message.data = arrival = None  # an instance with tasks is freed only by the collector
+            share.give_back()
         await asyncio.sleep(_FULL_POLL)
-
-
-async def _try(entrance: Entrance, delivery: Delivery, give_back: Callable[[], None]) -> bool:
-    """Return whether the delivery needs no further try."""
-    core = entrance.core
-    try:
-        arrival = entrance.decode(delivery)
-    except MemoryError:
-        await outwait_shortage()
-        return False
-    if arrival is None:
-        return True
-    writer = core.store.writer(arrival.new.address.partition)
-    while writer.full and delivery.alive and not core.stopping:
-        await asyncio.sleep(_FULL_POLL)
-    try:
-        return await _see_through(arrival, give_back)
-    except StoreError as error:
-        log.error("cannot store a message, and will try again: %s", error, extra={"event": "store_error"})
-        await asyncio.sleep(1)
-        return False

@@ -10,6 +10,7 @@ from worker.process.instance import Instance
 from worker.process.journal import mismatches
 from worker.runtime.core import Core, log
 from worker.runtime.execution import runs
+from worker.runtime.execution.places import NO_SHARE
 from worker.runtime.execution.retries import load_journal
 from worker.runtime.inbound.subscription import YieldingSubscription, bury, outwait_shortage
 from worker.store import transitions
@@ -85,11 +86,13 @@ class Resumes:
         crashes = state.number("crashes")
         if crashes > self._core.settings.max_recoveries:
             return runs.too_many_crashes(crashes)
-        core, held = self._core, 0
+        core, share = self._core, NO_SHARE
         try:
             try:
                 if (records := await self._load(instance, state)) is not None:
-                    held = await core.resumed_bytes.take(self._process.name, _size(instance.message, records))
+                    share = await core.resumed_bytes.take(
+                        self._process.name, _size(instance.message, records)
+                    )
                 if records is None or not await load_journal(core, instance, state, records):
                     return Ending("lost")
                 body = self._process.read_body(instance.message)
@@ -103,7 +106,7 @@ class Resumes:
             return await runs.execute(core, instance, body)
         finally:
             instance.message.data = None  # an instance with tasks is freed only by the collector
-            core.resumed_bytes.give_back(self._process.name, held)
+            share.give_back()
 
     async def _load(self, instance: Instance, state: State) -> dict[str, Record] | None:
         stored = await self._core.store.load(instance.address, instance.checkpoints.token)
