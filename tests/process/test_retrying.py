@@ -602,3 +602,46 @@ def test_a_retry_under_a_semaphore_does_not_wait_for_the_tasks_behind_it(stack, 
     stack.journal.open(*"bcde")
     retried(stack, failed(stack, job), "a")
     assert sorted(stack.journal.events()) == ["a", *"abcde", *(f"ship {x}" for x in "abcde")]
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_failed_attempt_in_a_handler_does_not_hide_the_handlers_later_calls(stack, is_async):
+    @step(retry=Retry(attempts=1))
+    def charge():
+        if not is_open("mended"):
+            raise ConnectionError
+
+    @step(retry=Retry(wait=0))
+    def flaky():
+        if current_step().attempt == 1:
+            raise TimeoutError
+
+    def job(ctx, body):
+        try:
+            ctx.step(charge)
+        except StepError:
+            ctx.step(flaky)
+            ctx.step(note, "told")
+            raise
+
+    async def job_async(ctx, body):
+        try:
+            await ctx.step(charge)
+        except StepError:
+            await ctx.step(flaky_async)
+            await ctx.step(note, "told")
+            raise
+
+    @step(name="flaky", retry=Retry(wait=0))
+    async def flaky_async():
+        flaky()
+
+    app = App()
+    app.process(name="job")(job_async if is_async else job)
+    stack.embed(app)
+    failed = stack.wait_status(stack.client.start("job", {}).id, "failed")
+    assert "ctx.step(charge)" in failed.traceback
+    stack.journal.open("mended")
+    stack.client.retry(failed.id)
+    steps = stack.wait_status(failed.id, "completed").steps
+    assert {each.name for each in steps if each.set_aside} == {"flaky#1", "note#1"}

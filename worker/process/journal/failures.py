@@ -147,9 +147,15 @@ def causes(error: BaseException, *, implicit: bool = True) -> Iterator[BaseExcep
 
 
 def drop_tracebacks(error: BaseException) -> None:
-    """Free the locals of an error that has been described. Some of its frames hold it, which is a cycle."""
+    """Free the locals of an error that has been described. Some of its frames hold it, which is a cycle.
+
+    What the process is handling is in the error's context, and its traceback says in which block it is.
+    """
+    handled = sys.exception()
+    spared = {id(each) for each in causes(handled)} if handled else ()
     for each in causes(error):
-        each.__traceback__ = None
+        if id(each) not in spared:
+            each.__traceback__ = None
 
 
 def is_only(error: BaseException, *kinds: type[BaseException]) -> bool:
