@@ -1,6 +1,7 @@
 """Steps that compute, fork and leak, as real ones do."""
 
 import asyncio
+import ctypes
 import gc
 import multiprocessing
 import os
@@ -34,17 +35,13 @@ def computing(ctx, job: dict):
 
 def hold_the_global_lock(seconds):
     """One call into C, which lets no other thread run."""
-    began = time.process_time()
-    sum(range(10**6))
     note("began")
-    began, count = time.monotonic(), int(seconds * 10**6 / (time.process_time() - began))
-    sum(range(count))
-    return time.monotonic() - began
+    ctypes.PyDLL(None).sleep(seconds)
 
 
 @app.process
-def holding(ctx, seconds: float):
-    return ctx.step(hold_the_global_lock, seconds)
+def holding(ctx, seconds: int):
+    ctx.step(hold_the_global_lock, seconds)
 
 
 @app.process

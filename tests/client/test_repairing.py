@@ -361,3 +361,60 @@ def test_a_rerun_and_a_patch_survive_a_kill(stack):
     assert stack.journal.events() == ["first", "new path", "new path", "new path"]
     original, *again = [each["key"] for each in stack.journal.read("new path")]
     assert again[0] == again[1] != original
+
+
+def test_a_rerun_with_another_list_gives_no_item_the_outcome_of_another(stack):
+    def job(ctx, body):
+        for name in body:
+            ctx.step(note, name)
+        ctx.step(shaky, "mail")
+
+    old = failed(stack, app_of(job), ["ann", "bob"])
+    stack.journal.open("mail")
+    new = stack.client.rerun(old, "shaky", ["ann", "zoe"])
+    assert "the list may have changed" in stack.wait_status(new.id, "paused").error
+
+
+def test_a_rerun_does_not_take_for_sent_what_is_still_in_the_outbox(stack):
+    def job(ctx, body):
+        ctx.publish(f"{stack.namespace}.missing", 1)
+        ctx.step(shaky, "mail")
+
+    old = failed(stack, app_of(job))
+    with pytest.raises(StatusError, match="unsent messages"):
+        stack.client.rerun(old, "shaky")
+
+
+@pytest.mark.parametrize("child", ["rerun before", "rerun after", "compensated"])
+def test_a_retried_parent_does_not_wait_for_a_child_that_cannot_be_retried(stack, child):
+    def kid(ctx, body):
+        if child == "compensated":
+            ctx.add_compensation(note, "undo")
+        ctx.step(shaky, "weigh")
+
+    app = app_of(lambda ctx, body: ctx.spawn("kid", {}).result())
+    app.process(kid)
+    parent = failed(stack, app)
+    kid_id = stack.only("kid").id
+    if child == "rerun before":
+        stack.client.rerun(kid_id)
+    stack.client.retry(parent)
+    if child == "rerun after":
+        stack.wait_status(parent, "waiting")
+        stack.client.rerun(kid_id)
+    assert "been rerun or been compensated" in stack.wait_status(parent, "failed").error
+
+
+def test_the_command_names_what_a_rerun_leaves_behind(stack):
+    def job(ctx, body):
+        try:
+            ctx.step(shaky, "ship")
+        except StepError:
+            ctx.step(step(name="refund")(note), "refund")
+            raise
+
+    old = failed(stack, app_of(job))
+    stack.client.send_callback(old, "approved")
+    done = stack.command("rerun", old, "--from", "shaky")
+    assert (done.returncode, "refund#1" in done.stderr, "new id: approved" in done.stderr) == (0, True, True)
+    assert done.stdout.strip() in stack.command("callback", old, "approved").stderr

@@ -183,3 +183,30 @@ def test_the_example_releases_what_it_has_booked(worker_kit, capsys):
     paid = kit.send("trip", {"traveller": "Bo", "parts": ["flight"]})
     kit.send_callback(paid, "paid")
     assert paid.result() == ["flight/Bo"]
+
+
+FAIL = "ctx.step(step(retry=Retry(1))(int), 'x')"
+
+
+def test_one_that_takes_the_place_of_a_handler_that_has_run_pauses_first(stack, deploy):
+    deploy(f"try:;     {FAIL}; except StepError:;     ctx.step(pay, 'back');     raise")
+    instance_id = stack.wait_status(stack.client.start("job", {}).id, "failed").id
+    deploy(f"ctx.add_compensation(pay, 'back'); {FAIL}")
+    stack.client.retry(instance_id)
+    assert "the journal has step pay#1" in stack.wait_status(instance_id, "paused").error
+    assert len(stack.journal.read("pay")) == 1
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert len(stack.journal.read("pay")) == 2
+
+
+def test_one_that_has_failed_is_dropped_by_neither_a_rerun_nor_a_deploy(stack, deploy):
+    deploy(f"ctx.add_compensation(step(retry=Retry(1))(float), 'x'); {FAIL}")
+    instance_id = stack.wait_status(stack.client.start("job", {}).id, "failed").id
+    with pytest.raises(StatusError, match="finish the undoing"):
+        stack.client.rerun(instance_id)
+    deploy(FAIL)
+    stack.client.retry(instance_id)
+    assert "float#1@undo has not succeeded" in stack.wait_status(instance_id, "paused").error
+    stack.client.resume(instance_id)
+    assert stack.wait_status(instance_id, "failed").error.startswith("StepError: step int failed")

@@ -106,3 +106,38 @@ def test_a_wrong_name_is_refused(stack, name):
     stack.embed(app)
     with pytest.raises(InstanceFailedError, match="takes a name"):
         stack.client.start("job", {}).result(timeout=30)
+
+
+def test_old_code_does_not_end_an_instance_without_the_compensation_of_its_new_path(stack, deploy, caplog):
+    new = f"if ctx.patched('p'):;     {NEW};     ctx.add_compensation(note, 'refund'); {OLD}"
+    deploy(new)
+    instance_id = waiting_for(stack, "go")
+    deploy(OLD)
+    stack.client.cancel(instance_id)
+    until(lambda: "left to other workers" in caplog.text)
+    deploy(new, wait=False)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["new", "old", "refund"]
+
+
+@pytest.mark.parametrize(("between", "ran"), [(OLD, "old"), (NEW, "new")], ids=["old code", "cleaned out"])
+def test_an_instance_stays_on_the_path_that_code_without_the_patch_has_taken(stack, deploy, between, ran):
+    patched = f"got = ctx.patched('p'); {FIRST}; {NEW} if got else {OLD}"
+    deploy(patched)
+    instance_id = waiting_for(stack, "first")
+    deploy(f"{FIRST}; {between}")
+    send(stack, instance_id, "first")
+    deploy(patched)
+    assert (send(stack, instance_id, "go").result, stack.journal.events()) == (ran == "new", [ran])
+
+
+def test_old_code_leaves_it_too_where_the_paths_differ_only_in_their_arguments(stack, deploy, caplog):
+    patched = f"for to in 'b' if ctx.patched('p') else 'a':;     ctx.step(pay, to); {FIRST}"
+    deploy(patched)
+    instance_id = waiting_for(stack, "first")
+    deploy(f"for to in 'a':;     ctx.step(pay, to); {FIRST}")
+    stack.client.send_callback(instance_id, "first")
+    until(lambda: "left to other workers" in caplog.text)
+    deploy(patched, wait=False)
+    waiting_for(stack, "go", instance_id)
+    assert paid(stack) == ["b 0"]

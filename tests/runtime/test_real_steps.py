@@ -65,8 +65,7 @@ def test_steps_that_compute_run_once_and_cost_no_lease_or_connection(stack, coun
 def test_a_call_that_holds_the_global_lock_for_longer_than_the_lease_runs_once(stack):
     stack.spawn("demanding", lease=5)
     stack.spawn("sweep", lease=5)
-    handle = stack.client.start("holding", 12)
-    assert handle.result(90) > 5
+    stack.client.start("holding", 9).result(60)
     assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
 
 

@@ -197,6 +197,19 @@ def test_a_client_without_the_key_shows_that_values_are_encrypted_and_stores_non
     stack.wait_status(failed.id, "waiting")
 
 
+def test_a_worker_that_only_decrypts_does_not_lift_the_guard_of_one_that_encrypts(stack):
+    stack.embed(app, encryption_keys=[OLD])
+    stack.embed(app, encryption_keys=["plain", OLD]).stop()
+    with pytest.raises(SettingsError, match="is stored encrypted"):
+        stack.client.start("simple", 1)
+
+
+def test_a_key_under_the_singular_name_is_not_ignored(monkeypatch):
+    monkeypatch.setenv("WORKER_ENCRYPTION_KEY", OLD)
+    with pytest.raises(SettingsError, match="nothing would be encrypted"):
+        load_settings()
+
+
 def test_an_outbox_waits_for_a_worker_that_has_its_key(stack):
     run_with(stack, OLD)
     client = stack.new_client(encryption_keys=[OLD])

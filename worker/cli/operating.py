@@ -22,7 +22,15 @@ from worker.cli.options import (
     pairs,
     statuses,
 )
-from worker.cli.output import ask, counted, has_terminal, note, progress, say, say_json, shortened
+from worker.cli.output import (
+    ask,
+    counted,
+    progress,
+    say,
+    say_json,
+    shortened,
+    warn_or_ask,
+)
 from worker.client import Client
 from worker.model.errors import NotFoundError, StatusError, WorkerError
 from worker.model.views import FINISHED, STATUSES, InstanceDetails, InstanceSummary
@@ -142,10 +150,7 @@ class _Request:
             return None
         lines = ["These ran after the failure, and a retry does not undo them:", *found[:_PREVIEW]]
         lines += [f"  and more in {counted(len(found) - _PREVIEW, 'instance')}"] * (len(found) > _PREVIEW)
-        if has_terminal() and not self.yes:
-            return ask(f"retry {counted(len(chosen), 'instance')} all the same", lines)
-        for line in lines:
-            note(line)
+        return warn_or_ask(f"retry {counted(len(chosen), 'instance')} all the same", lines, self.yes)
 
 
 def _by_id(

@@ -118,6 +118,14 @@ def has_terminal() -> bool:
     return sys.stdin is not None and sys.stdin.isatty()
 
 
+def warn_or_ask(action: str, lines: Sequence[str], yes: bool) -> None:
+    """Ask where there is a terminal. A script is warned, and goes on."""
+    if has_terminal() and not yes:
+        return ask(action, lines)
+    for line in lines:
+        note(line)
+
+
 def ask(action: str, preview: Sequence[str]) -> None:
     """Return only if a person at a terminal agrees to the action."""
     if not has_terminal():

@@ -7,9 +7,10 @@ from typer import Argument, Exit, Option
 from worker.cli.exits import Code
 from worker.cli.loading import load_app
 from worker.cli.options import Flags, Json, ProcessFilter
-from worker.cli.output import counted, progress, say, say_json, table
+from worker.cli.output import counted, progress, say, say_json, shortened, table, warn_or_ask
 from worker.cli.running import AppPath
 from worker.cli.sending import AsText, read_payload
+from worker.model.views import InstanceDetails
 from worker.runtime.checking import CHECKED
 
 _WOULD = {
@@ -71,6 +72,7 @@ def rerun(
         str | None, Option("--app", metavar="APP", help="To check the input, or read keys.")
     ] = None,
     text: AsText = False,
+    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask.")] = False,
     json_output: Json = False,
 ) -> None:
     """Start an instance anew on the latest version, from its beginning or from a step.
@@ -82,7 +84,22 @@ def rerun(
       worker rerun ID --from ship --payload @order.json
     """
     with load_app(app).client(flags.settings()) if app else flags.client() as client:
-        handle = client.rerun(
-            instance_id, from_step, None if payload is None else read_payload(payload, text)
-        )
+        body = None if payload is None else read_payload(payload, text)
+        if lines := _cautions(client.get(instance_id), from_step):
+            warn_or_ask("rerun it all the same", lines, yes)
+        handle = client.rerun(instance_id, from_step, body)
     say_json({"id": handle.id, "rerun_of": instance_id}) if json_output else say(handle.id)
+
+
+def _cautions(original: InstanceDetails, from_step: str | None) -> list[str]:
+    lines = []
+    if from_step and original.after_failure:
+        calls = shortened(", ".join(original.after_failure), 200)
+        lines.append(
+            f"These ran after the failure, and may have undone a step whose outcome is kept: {calls}"
+        )
+    if names := sorted({each.name for each in original.callbacks if each.state == "unmatched"}):
+        lines.append(
+            f"These callbacks stay with the original, so send them to the new id: {', '.join(names)}"
+        )
+    return lines

@@ -178,6 +178,8 @@ def _doubt(client: Client, target: str, name: str, correlation_id: str | None) -
         found = client.get(target)
     except NotFoundError:
         return None if correlation_id else f"there is no instance {target}"
+    if found.rerun_as and not correlation_id:
+        return f"instance {target} has been rerun, and the rerun waits under its own id, {found.rerun_as}"
     if found.status in FINISHED:
         return None if correlation_id else f"instance {target} is {found.status}"
     waits = [each for each in found.waits if each.kind == "callback" and each.state == "pending"]

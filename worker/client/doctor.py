@@ -188,7 +188,7 @@ async def _work(
             yield Finding(
                 "error",
                 f"process {name} has outboxes that cannot be sent ({counts['stuck_outboxes']:,})",
-                "create the exchange or queue that they are for; `worker show ID` gives each one's reason",
+                "`worker show ID` gives each one's reason, which is mostly a missing exchange or queue",
             )
         for finding in await _held_up(servers, policy, live):
             yield finding
@@ -217,7 +217,8 @@ async def _held_up(servers: Servers, policy: Policy, live: set[int]) -> list[Fin
         text = (
             f"process {name} has instances that are paused, as they no longer fit the code ({mismatched:,})"
         )
-        findings.append(Finding("error", text, f"`worker show {example}` gives the reason and the fix"))
+        fix = f"`worker show {example}` gives the reason, which can also be a missing key, and the fix"
+        findings.append(Finding("error", text, fix))
     return findings
 
 

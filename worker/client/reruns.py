@@ -1,5 +1,7 @@
 """Starting an instance anew, with the outcomes that it had before a step."""
 
+import asyncio
+
 from worker.client.handle import missing
 from worker.client.session import Servers
 from worker.codec import Cipher, read_any, unpack_message
@@ -12,7 +14,10 @@ from worker.process.policy import Policy, refusal
 from worker.store import transitions
 from worker.store.addresses import Address
 from worker.store.presence import nudge
-from worker.store.records import UNDOING, Changes, NewInstance, State, open_steps, packed_steps
+from worker.store.records import SENDS, UNDOING, Changes, NewInstance, State, open_steps, packed_steps
+from worker.store.store import Store
+
+_OUTBOX_LOOKS = 30
 
 
 async def rerun(
@@ -20,6 +25,7 @@ async def rerun(
 ) -> Address:
     store = servers.store
     policy = known.policy if known else (await servers.policies(address.partition.process))[0]
+    is_sending = await _outwait_outbox(store, address) if from_step else False
     ((state, packed, steps),) = await store.read_many(address.partition, [address.local])
     if not state or packed is None:
         raise missing(address)
@@ -29,6 +35,18 @@ async def rerun(
     copied, children = (
         copying.before(records, copying.find_step(records, from_step)) if from_step else ({}, [])
     )
+    if UNDOING in records and state.text("status") == "failed" and not state.text("undone"):
+        raise StatusError(
+            f"a compensation of instance {address} has failed, and after a rerun it could never run: finish "
+            "the undoing with `worker retry` first"
+        )
+    if is_sending and any(field.startswith(SENDS) for field in copied):
+        raise StatusError(
+            f"instance {address} has unsent messages or children, which the rerun would take for sent: "
+            "`worker show` says what holds its outbox up"
+        )
+    if payload is not None:  # as after a deploy, a loop's list may have changed
+        copied = {field: record._replace(code=0) for field, record in copied.items()}
     if copied and UNDOING in records:
         raise StatusError(
             f"the compensations of instance {address} have undone its steps, so their outcomes cannot be "
@@ -60,6 +78,16 @@ async def rerun(
         await store.writer(new.address.partition).write(start)  # the outbox would do it a moment later
     await nudge(store, new.address.partition)
     return new.address
+
+
+async def _outwait_outbox(store: Store, address: Address) -> bool:
+    """Return whether an instance's outbox still has items after a moment."""
+    tag = store.tag(address.partition)
+    for _ in range(_OUTBOX_LOOKS):
+        if not (await store.link.call(tag, ("EXISTS", f"{tag}:outbox:{address.local}")))[0]:
+            return False
+        await asyncio.sleep(0.1)
+    return True
 
 
 def _check_may_rerun(address: Address, state: State) -> None:

@@ -54,7 +54,7 @@ class Servers:
         if time.monotonic() >= self._may_store_until.get(process, 0):
             if self.store.cipher.encrypts:
                 await refuse_old_workers(self.store, process)
-            elif not self.settings.encryption_keys and is_encrypted(process, await self.store.processes()):
+            elif not self.settings.encryption_keys and await is_encrypted(self.store, process):
                 raise no_keys(process)
             self._may_store_until[process] = time.monotonic() + _RECHECK
 

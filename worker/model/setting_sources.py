@@ -56,6 +56,8 @@ class Sources:
                 if not process:
                     raise SettingsError(f"{origin} names no option: write {_PROCESS_PREFIX}NAME__OPTION")
                 self._add_to_matching(process, {option: value}, origin)
+            elif name == "encryption_key" and redact(value) != value:
+                raise SettingsError(f"{origin} is not a setting, so nothing would be encrypted: add an S")
             elif name in known and name != "process":
                 self.add({name: value}, origin)
 

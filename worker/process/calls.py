@@ -83,8 +83,13 @@ class Call:
         handling = flow.failures.being_handled(branch) if error else branch.handling
         if handling or (standing.cancel_requested and branch.is_cleaning_up()):
             self.is_spared = self.has_effect
-        self.key = self.field = journal.place(self, handling)
-        """`field` is where its entry is stored."""
+        try:
+            self.key = self.field = journal.place(self, handling)
+            """`field` is where its entry is stored."""
+        except Unwind:
+            if standing.halt == "paused" and not flow.is_undoing:
+                instance.patches.explain_pause()
+            raise
         if handling:
             flow.failures.handlers[self.key] = handling
         elif error:

@@ -12,13 +12,16 @@ from typing import Any, NamedTuple
 from worker.model.errors import StepError
 from worker.process.ending import Ending
 from worker.process.instance import Instance
+from worker.process.journal import mismatches
 from worker.process.journal.identity import Digests
+from worker.process.journal.journal import Journal
+from worker.process.journal.keys import split_key
 from worker.process.journal.source import Place
 from worker.process.standing import Unwind
 from worker.process.step_options import StepDefinition
 from worker.process.steps import StepCall
 from worker.process.tasks.branches import current_branch
-from worker.store.records import UNDO, UNDOING, Blame, Failure, Record
+from worker.store.records import ACCEPTED, UNDO, UNDOING, Blame, Failure, Record
 
 
 class Compensation(NamedTuple):
@@ -45,6 +48,7 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     if side_threads is not None:
         await side_threads.ended()
 
+    forward = instance.journal
     instance.turn_to_undoing()
     flow, failed = instance.flow, dict[str, StepError]()
     branch = flow.begin(asyncio.current_task() if instance.process.is_async else None)
@@ -56,11 +60,13 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
             await instance.checkpoints.commit()
         for compensation in reversed(instance.compensations):
             call = _UndoCall(instance, *compensation)
+            _check_not_made_by_hand(call, forward)
             try:
                 await call.run()
             except StepError as error:
                 failed[call.key] = error
         instance.journal.check_no_doubts()
+        _check_none_is_dropped(instance.journal)
     await flow.end()
     flow.clear_failures()
     if instance.standing.halt != "ended":
@@ -68,6 +74,21 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     if failed:
         return Ending.failed(_failure(failed, ending), Blame([], list(failed), {}))
     return Ending(ending.kind, ending.value, ending.failure, is_undone=True)
+
+
+def _check_not_made_by_hand(call: StepCall, forward: Journal) -> None:
+    """A deploy may have put this compensation in the place of an `except` block that has run."""
+    verdict = f"{ACCEPTED}undo:{call.site:x}"
+    if call.entry is None and verdict not in forward.records:
+        for key, entry in forward.entries.items():
+            if entry.state == "done" and split_key(key)[0][0] == call.name and not forward.has_placed(key):
+                call.instance.journal.pause(mismatches.undone_by_hand(call, key, verdict))
+
+
+def _check_none_is_dropped(journal: Journal) -> None:
+    for key, entry in journal.entries.items():
+        if entry.state not in ("done", "discarded") and not journal.has_placed(key):
+            journal.pause(mismatches.dropped_compensation(key, entry))
 
 
 def _failure(failed: dict[str, StepError], ending: Ending) -> Failure:

@@ -66,6 +66,11 @@ class Flow:
         return self.rehearsed is not None
 
     @property
+    def is_in_earnest(self) -> bool:
+        """Whether it is a real run, or a check's rehearsal of one."""
+        return self.rehearsed is None or self.stopped_at is not None
+
+    @property
     def must_hand_over(self) -> bool:
         return self.host.stopping or self.standing.pause_requested
 

@@ -62,15 +62,17 @@ def amend(
     failed_unseen = [key for key in freed if key in entries and entries[key].state == "failed"]
     for key in (*blame.calls, *failed_unseen):
         if key in entries and not (answered and key.startswith(":request#")):
-            changed[key] = entries[key]._replace(
-                state="forgotten", value=b"", attempts=0, detail=0, code=0, position=None
-            )
+            changed[key] = _forgotten(entries[key])
 
     fields = {key: WAIT_CALL + key if WAIT_CALL + key in records else key for key in changed}
     fields |= {key: call.field for key, call in calls.items()}
     amendments: Amendments = {fields[key]: entry for key, entry in changed.items()}
-    undos = [key for key in blame.calls if key.endswith(UNDO)]
-    return amendments | dict.fromkeys([*undos, *(ABANDONED + key for key in freed)])
+    amendments |= {key: _forgotten(records[key]) for key in blame.calls if key.endswith(UNDO)}
+    return amendments | dict.fromkeys(ABANDONED + key for key in freed)
+
+
+def _forgotten(entry: Record) -> Record:
+    return entry._replace(state="forgotten", value=b"", attempts=0, detail=0, code=0, position=None)
 
 
 def _varying(stored: Record | None, call: Call, variation: Variation) -> set[int] | None:

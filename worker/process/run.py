@@ -50,6 +50,8 @@ async def run(instance: Instance, argument: Any) -> Ending:
             instance.journal.check_no_doubts()
     flow.has_failed = error is not None
     await flow.end()
+    if instance.journal.records and instance.standing.is_over and flow.is_in_earnest:
+        instance.patches.check_at_end()
 
     ending = _ending(instance, value, error)
     if instance.checkpoints.token is None:

@@ -250,7 +250,6 @@ class ResultCall(WaitCall):
         failure = str(Failure.read(record.value)) if record.value else None
         status = "failed" if record.state == "purged" else record.state
         if record.state == "purged":
-            failure = (
-                f"{failure or 'its error is no longer known'} (it has since been purged, or has expired)"
-            )
+            why = "it has since been purged, or has expired, been rerun or been compensated"
+            failure = f"{failure or 'its error is no longer known'} ({why})"
         raise self.instance.failures.add(InstanceFailedError(self._child_id, status, failure), self)

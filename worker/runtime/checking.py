@@ -83,12 +83,13 @@ def _add(findings: dict[tuple[str, str, str], CheckFinding], address: Address, c
 async def _examine(
     core: Core, address: Address, state: State, payload: bytes | None, steps: list[bytes]
 ) -> _Cause | None:
-    if (
-        payload is None
-        or state.text("status") not in CHECKED
-        or state.text("undone")
-        or state.text("rerun_as")
-    ):
+    if payload is None or state.text("status") not in CHECKED:
+        return None
+    try:
+        payload, records = core.cipher.open(payload), open_steps(steps, core.cipher)
+    except SealedError as error:
+        return _Cause("key", str(error), "keep that key until these instances have gone")
+    if state.text("undone") or state.text("rerun_as"):
         return None
     name, version = address.partition.process, state.number("version")
     process = core.catalog.versions_of(name).get(version)
@@ -96,11 +97,8 @@ async def _examine(
         fix = f"register {name} with version={version}, or end them with `worker cancel --force`"
         return _Cause("version", f"this app has no version {version} of {name}", fix)
     try:
-        instance = core.new_instance(process, address, unpack_message(core.cipher.open(payload)))
-        records = open_steps(steps, core.cipher)
+        instance = core.new_instance(process, address, unpack_message(payload))
         process.read_body(instance.message)
-    except SealedError as error:
-        return _Cause("key", str(error), "keep that key until these instances have gone")
     except (CodecError, UnusableMessageError) as error:
         return _Cause(
             "input", str(error), f"let the type take it, {_KEEP_OLD}, or use `worker rerun --payload`"

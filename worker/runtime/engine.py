@@ -219,8 +219,9 @@ class Engine:
         if core.cipher.encrypts:
             self._encrypted = {policy.name for policy in self._policies}
         elif not core.settings.encryption_keys:  # they may merely have been forgotten
-            listed = await core.store.processes()
-            self._encrypted = {each.name for each in self._policies if is_encrypted(each.name, listed)}
+            self._encrypted = {
+                each.name for each in self._policies if await is_encrypted(core.store, each.name)
+            }
             for name in sorted(self._encrypted):
                 log.warning(
                     "this worker stores plain text, and pauses what it cannot read: %s",

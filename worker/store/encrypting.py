@@ -11,8 +11,10 @@ from worker.store.addresses import Partition
 from worker.store.store import Store
 
 
-def is_encrypted(process: str, listed: Mapping[str, Mapping[str, Any]]) -> bool:
-    return bool(listed.get(process, {}).get("encrypts"))
+async def is_encrypted(store: Store, process: str) -> bool:
+    """Whether a process's latest worker encrypted it, or a live one does."""
+    live = [each for each in (await store.workers()).values() if process in each["processes"]]
+    return any(each.get("encrypts") for each in ((await store.processes()).get(process, {}), *live))
 
 
 def no_keys(process: str) -> SettingsError:

@@ -152,5 +152,22 @@ def cancel_at_new_call(call: "Call", key: str, entry: Record) -> MismatchError:
     )
 
 
+def undone_by_hand(call: "Call", key: str, verdict: str) -> MismatchError:
+    return MismatchError(
+        f"compensation {call.name} would run, and the journal has {_words(key, '')}, which the code no "
+        "longer makes, so it may have its effect a second time. If that is right, `worker resume` runs it. "
+        "Otherwise put the old call back, or end the instance with `worker cancel --force`",
+        (verdict, Record.instant("accepted")),
+    )
+
+
+def dropped_compensation(key: str, entry: Record) -> MismatchError:
+    return MismatchError(
+        f"compensation {key} has not succeeded, and the code no longer adds it. If it is no longer needed, "
+        "`worker resume` ends the instance without it. Otherwise put it back",
+        (key, entry._replace(state="discarded", value=b"")),
+    )
+
+
 def sealed(error: SealedError) -> MismatchError:
     return MismatchError(f"{error}. Give every worker that key, and then use `worker resume`")

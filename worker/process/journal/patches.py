@@ -1,6 +1,7 @@
 """`ctx.patched`: whether an instance had passed a point before the code had a patch there."""
 
 import math
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from worker.model.errors import UsageError
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 _MAX_NAME = 200
 _NEXT_WORKER_AFTER, _DEPLOY_LASTS = 2.0, 15 * 60.0
+_PASSED_OVER = 1
+"""As a patch's `attempts`: code that lacks it has gone on, and may have been either side's."""
 
 
 class Patches:
@@ -26,6 +29,7 @@ class Patches:
     def __init__(self, instance: "Instance") -> None:
         self._instance = instance
         self._answers: dict[str, bool] = {}
+        self._in_doubt: dict[str, Record] = {}
         self._unasked = {key: each for key, each in instance.journal.records.items() if key.startswith(PATCH)}
 
     def answer(self, name: object) -> bool:
@@ -38,7 +42,9 @@ class Patches:
         if name not in self._answers:
             stored = self._unasked.pop(PATCH + name, None)
             is_new = stored.state == "patched" if stored else not self._has_passed()
-            if stored is None or stored.detail:
+            if stored and stored.attempts == _PASSED_OVER:
+                self._in_doubt[PATCH + name] = stored
+            elif stored is None or stored.detail:
                 record = Record.instant("patched" if is_new else "unpatched")
                 made = instance.journal.order.handed
                 instance.checkpoints.record(
@@ -48,24 +54,79 @@ class Patches:
         return self._answers[name]
 
     def check_none_is_missed(self, call: "Call") -> None:
-        """Leave before a new call, if the instance has gone down one side of a patch that this code lacks.
+        """Before a new call."""
+        if call.entry is None and not call.is_time_limit and (call.has_effect or call.wait):
+            self._check()
+
+    def check_at_end(self) -> None:
+        """The process has come to its end, which must not stand if it has left out a patch's calls."""
+        standing = self._instance.standing
+        halt, standing.halt = standing.halt, None
+        with suppress(Unwind):
+            self._check()
+        standing.halt = standing.halt or halt
+
+    def explain_pause(self) -> None:
+        """A mismatch in code that lacks the instance's patch may be none in the code that has it."""
+        for key, patch in self._lacked():
+            if patch.state == "patched" and (missed := self._missed(patch)):
+                self._instance.standing.halt, self._instance.standing.mismatch = None, ""
+                self._leave(key, patch, missed)
+
+    def _check(self) -> None:
+        """Leave if the instance has gone down another side of a patch than this run.
 
         Code from which a patch has been cleaned out makes that side's calls, and so goes on.
         """
-        journal = self._instance.journal
-        if call.entry is not None or call.is_time_limit or not (call.has_effect or call.wait):
-            return
-        for key, patch in list(self._unasked.items()):
-            assert patch.made is not None
-            if patch.made > journal.order.handed or source.is_still_made(patch.site):
-                continue
-            later = [name for name, each in journal.entries.items() if (each.made or 0) >= patch.made]
-            later = [name for name in later if not (name.startswith(TIME_LIMIT) or journal.entries[name].tie)]
-            if missed := next((name for name in later if not journal.has_placed(name)), None):
+        record = self._instance.checkpoints.record
+        for key, patch in self._lacked():
+            if missed := self._missed(patch):
                 self._leave(key, patch, missed)
             del self._unasked[key]
-            if not later:  # nothing depends on the answer yet, and this code is about to pass the point
-                self._instance.checkpoints.record(key, None)
+            if not self._later(patch):  # nothing depends on the answer yet
+                record(key, None)
+            elif patch.state == "patched":
+                record(key, patch._replace(attempts=_PASSED_OVER, detail=0))
+        while self._in_doubt:
+            key, patch = self._in_doubt.popitem()
+            if missed := self._missed(patch):
+                self._try_other_side(key, patch, missed)
+            record(key, patch._replace(attempts=0))
+
+    def _lacked(self) -> list[tuple[str, Record]]:
+        """Return the patches whose place this run has passed without asking."""
+        handed = self._instance.journal.order.handed
+        return [
+            (key, patch)
+            for key, patch in self._unasked.items()
+            if (patch.made or 0) <= handed and not source.is_still_made(patch.site)
+        ]
+
+    def _later(self, patch: Record) -> list[str]:
+        return [
+            key
+            for key, each in self._instance.journal.entries.items()
+            if (each.made or 0) >= (patch.made or 0) and not (key.startswith(TIME_LIMIT) or each.tie)
+        ]
+
+    def _missed(self, patch: Record) -> str | None:
+        return next((key for key in self._later(patch) if not self._instance.journal.has_placed(key)), None)
+
+    def _try_other_side(self, key: str, patch: Record, missed: str) -> None:
+        """The code that went on without the patch has not taken its new path, so it was the old code."""
+        instance = self._instance
+        if patch.state != "patched":
+            instance.journal.pause(
+                MismatchError(
+                    f"code without ctx.patched({key.removeprefix(PATCH)!r}) has made {missed.lstrip(':')}, "
+                    "which is on neither of its paths. If that call has been removed, `worker resume` goes "
+                    "on with the new path. Otherwise put it back",
+                    (key, patch._replace(state="patched", attempts=0)),
+                )
+            )
+        instance.checkpoints.take_changes()
+        instance.checkpoints.record(key, patch._replace(state="unpatched"))
+        instance.standing.unwind("released")
 
     def _has_passed(self) -> bool:
         """Whether an earlier run made a call after it had got the last outcome that this one has."""

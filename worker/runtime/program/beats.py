@@ -18,7 +18,7 @@ _LATE = 0.05
 
 
 class Beats:
-    """Without /proc to say what CPU time a worker uses, there is no keeper, and this does nothing."""
+    """Without /proc to say whether a worker has been stopped, there is no keeper, and this does nothing."""
 
     def __init__(self, worker: str, settings: Settings, tags: Sequence[str]) -> None:
         self._keeper: subprocess.Popen[bytes] | None = None

@@ -1,8 +1,8 @@
 """A small OS process that renews a worker's leases while steps keep Python's global lock from the engine.
 
-The worker sends it a beat whenever its own timer is on time. With no beats, a worker that uses CPU time is
-busy, and one that uses none is frozen and must lose its lease. This file runs as a script, and imports the
-package only at the first need, as most workers never have one.
+The worker sends it a beat whenever its own timer is on time. With no beats it is either busy, or has been
+stopped and must lose its lease. This file runs as a script, and imports the package only at the first need,
+as most workers never have one.
 """
 
 import json
@@ -17,9 +17,8 @@ from typing import Any
 _LEAST_PATIENCE = 0.4
 
 
-def cpu_ticks(pid: int) -> int:
-    fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
-    return int(fields[11]) + int(fields[12])
+def _is_stopped(pid: int) -> bool:
+    return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0] in b"TtZX"
 
 
 def _connect(job: dict[str, Any]) -> Callable[[], None]:
@@ -32,11 +31,10 @@ def _connect(job: dict[str, Any]) -> Callable[[], None]:
 def _keep(job: dict[str, Any]) -> None:
     patience, extend = max(job["lease"] / 8, _LEAST_PATIENCE), None
     while os.getppid() == job["pid"]:
-        before = cpu_ticks(job["pid"]) if not select.select([0], [], [], patience / 2)[0] else None
-        if select.select([0], [], [], patience / 2)[0]:
+        if select.select([0], [], [], patience)[0]:
             if not os.read(0, 4096):
                 return
-        elif cpu_ticks(job["pid"]) != before:
+        elif not _is_stopped(job["pid"]):
             extend = extend or _connect(job)
             extend()
 

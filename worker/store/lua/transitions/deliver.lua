@@ -54,8 +54,8 @@ end
 -- A retried parent asks after a child whose failure it has forgotten. One that has yet to end, or can still
 -- be retried, will report by itself.
 function transitions.ask_after(id, parent)
-  local status = call('HGET', STATE .. id, 'status')
-  if not status or status == 'completed' or status == 'cancelled' then
+  local status, rerun_as, undone = unpack(call('HMGET', STATE .. id, 'status', 'rerun_as', 'undone'))
+  if not status or status == 'completed' or status == 'cancelled' or rerun_as or undone then
     report_finally(id, parent, call('HGET', STEPS .. id, END))
   end
 end

@@ -12,6 +12,9 @@ function transitions.rerun(id, updated, new_id, home, start)
   if not is_upgraded() then return {'refused', 'old workers'} end
   if FULL then return {'refused', 'full'} end
   set(instance, 'rerun_as', new_id)
+  if instance.parent and instance.status == 'failed' then
+    report_finally(id, instance.parent, call('HGET', STEPS .. id, END))
+  end
   local had_history = not instance.plain
   remember(instance, 'rerun', new_id)
   local expires = call('PEXPIRETIME', STATE .. id)
