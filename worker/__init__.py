@@ -12,6 +12,7 @@ from worker.model.errors import (
     NotFoundError,
     ReceiveTimeoutError,
     ResultTimeoutError,
+    RetryLaterError,
     SettingsError,
     StartUnknownError,
     StatusError,
@@ -28,7 +29,7 @@ from worker.model.views import Encrypted, InstanceDetails, InstanceSummary
 from worker.process.context import AsyncChild, AsyncContext, Child, Context
 from worker.process.policy import Callback
 from worker.process.step_options import Retry, step
-from worker.process.steps import current_step
+from worker.process.steps import RunningStep, current_step
 from worker.process.waits import Received
 from worker.runtime.worker import Worker
 
@@ -57,6 +58,8 @@ __all__ = [
     "Received",
     "ResultTimeoutError",
     "Retry",
+    "RetryLaterError",
+    "RunningStep",
     "SettingsError",
     "StartUnknownError",
     "StatusError",

@@ -1,5 +1,6 @@
 """`App`: a set of processes, and the way to a worker or a client for them."""
 
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, Unpack, overload
@@ -7,13 +8,17 @@ from typing import Any, TypeVar, Unpack, overload
 from worker.client import Client
 from worker.model.errors import DefinitionError
 from worker.model.settings import Settings, load_settings
+from worker.model.views import InstanceSummary
 from worker.process.definition import Catalog, Declaration, ProcessOptions
+from worker.process.host import Hooks
+from worker.process.steps import RunningStep
 from worker.runtime.checking import check
-from worker.runtime.engine import Hooks
 from worker.runtime.worker import Worker
 
 F = TypeVar("F", bound=Callable[[Any, Any], Any])
 H = TypeVar("H", bound=Callable[[], Any])
+Around = TypeVar("Around", bound=Callable[[RunningStep], Any])
+Failed = TypeVar("Failed", bound=Callable[[InstanceSummary, Any], Any])
 
 
 class App:
@@ -38,14 +43,7 @@ class App:
             )
 
         def register(function: F) -> F:
-            declaration = Declaration(function, options)
-            identity = declaration.name, declaration.version
-            if identity in self._declarations:
-                raise DefinitionError(
-                    f"process {declaration.name} is registered twice: give one another name or version"
-                )
-            self._declarations[identity] = declaration
-            self._default_client = None
+            self._declare(Declaration(function, options))
             return function
 
         return register if function is None else register(function)
@@ -59,6 +57,34 @@ class App:
         """Run a function after the worker's last step. The last one registered runs first."""
         self._hooks.shutdown.append(hook)
         return hook
+
+    def around_step(self, hook: Around) -> Around:
+        """Run a generator function, which takes the running step and yields once, around each attempt.
+
+        The step's exception is raised at the `yield`. Nothing that the hook does changes the step's outcome.
+        """
+        if not (inspect.isgeneratorfunction(hook) or inspect.isasyncgenfunction(hook)):
+            raise DefinitionError("an around_step hook is a generator: put a `yield` where the step runs")
+        _check_takes(hook, "an around_step hook takes the running step, as in `def timed(step)`", 1)
+        self._hooks.around_step.append(hook)
+        return hook
+
+    def on_failed(self, hook: Failed) -> Failed:
+        """Call a function with an instance's summary and its exception, once it has ended `failed`."""
+        _check_takes(hook, "an on_failed hook takes two arguments, as in `def alert(instance, error)`", 2)
+        self._hooks.failed.append(hook)
+        return hook
+
+    def include(self, other: "App") -> None:
+        """Take in the processes and hooks that another app has now. What both have already is taken once."""
+        if not isinstance(other, App):
+            raise DefinitionError("include takes an App, such as the `app` of another module")
+        for declaration in list(other._declarations.values()):
+            if declaration not in self._declarations.values():
+                self._declare(declaration)
+        for kind, hooks in vars(other._hooks).items():
+            own = getattr(self._hooks, kind)
+            own += [hook for hook in hooks if hook not in own]
 
     def worker(self, config: str | Path | Settings | None = None, **settings: Any) -> Worker:
         """Return a worker to run inside this program. It takes settings as `Client` does."""
@@ -81,3 +107,19 @@ class App:
 
     def _catalog(self, settings: Settings) -> Catalog:
         return Catalog(self._declarations.values(), settings)
+
+    def _declare(self, declaration: Declaration) -> None:
+        identity = declaration.name, declaration.version
+        if identity in self._declarations:
+            raise DefinitionError(
+                f"process {declaration.name} is registered twice: give one another name or version"
+            )
+        self._declarations[identity] = declaration
+        self._default_client = None
+
+
+def _check_takes(hook: Callable[..., Any], rule: str, count: int) -> None:
+    try:
+        inspect.signature(hook).bind(*[None] * count)
+    except TypeError:
+        raise DefinitionError(rule) from None

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 from tests.apps.cli_desk import app
 from tests.support.journal import until
 from tests.support.stack import transition, variables
-from worker import App
+from worker import App, Binding
 from worker.cli.main import commands
 from worker.servers import RedisServer, free_port
 
@@ -269,3 +269,16 @@ def test_ui_passes_its_flags_on_or_names_the_missing_extra(stack, monkeypatch):
     ended = stack.command("ui")
     assert (ended.returncode, ended.stderr.count("\n")) == (2, 1)
     assert "checkpoint-worker[ui]" in ended.stderr
+
+
+def test_send_publishes_to_an_exchange_by_routing_key(stack):
+    exchange, routed = f"{stack.namespace}.events", App()
+    routed.process(name="job", bindings=[Binding(exchange, "order.*")])(
+        lambda ctx, body: ctx.message.routing_key
+    )
+    stack.embed(routed)
+    assert stack.command("send", "order.paid", "-", "--exchange", exchange, input="{}").returncode == 0
+    assert stack.client.handle(stack.only().id).result(30) == "order.paid"
+    for key, name, words in [("refund.paid", exchange, "refund.paid"), ("order.paid", "nowhere", "nowhere")]:
+        refused = stack.command("send", key, "-", "--exchange", name, input="{}")
+        assert (refused.returncode != 0, words in refused.stderr, refused.stdout) == (True, True, "")

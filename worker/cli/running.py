@@ -18,7 +18,7 @@ from worker.cli.output import note, say
 from worker.model.settings import Settings, load_settings
 from worker.model.urls import http_address
 from worker.process.definition import Catalog
-from worker.runtime.engine import Hooks
+from worker.process.host import Hooks
 from worker.runtime.program.logs import configure_logging
 from worker.runtime.program.signals import run_until_signal
 from worker.runtime.program.supervisor import Lifeline, Supervisor

@@ -32,8 +32,11 @@ _BATCH = 500
 
 def send(
     flags: Flags,
-    queue: Annotated[str, Argument(metavar="QUEUE", help="A queue that exists.")],
+    queue: Annotated[
+        str, Argument(metavar="QUEUE", help="A queue that exists, or with --exchange a routing key.")
+    ],
     file: Annotated[str, Argument(metavar="FILE", help="JSON or JSON Lines, or - for standard input.")],
+    exchange: Annotated[str, Option(metavar="X", help="Publish to this exchange.")] = "",
     header: Headers = None,
     json_output: Json = False,
 ) -> None:
@@ -51,7 +54,9 @@ def send(
         with progress("sending", len(bodies)) as advance:
             while batch := bodies[sent : sent + _BATCH]:
                 try:
-                    sent += client.send(queue, batch, content_type="application/json", headers=headers)
+                    sent += client.send(
+                        queue, batch, exchange=exchange, content_type="application/json", headers=headers
+                    )
                 except WorkerError as error:
                     if not sent:
                         raise
@@ -64,7 +69,7 @@ def send(
         note("the file is one JSON array, so it is one message; for one an item, put each on its own line")
     if json_output:
         return say_json({"queue": queue, "sent": sent})
-    say(f"sent {counted(sent, 'message')} to {queue}")
+    say(f"sent {counted(sent, 'message')} to {f'exchange {exchange} as ' * bool(exchange)}{queue}")
 
 
 def start(

@@ -34,6 +34,8 @@ def show(
         return say_json(instance)
     _summary(instance)
     show_message(instance.message, instance.input, full, "Input")
+    if instance.progress is not None:
+        _value("Progress", instance.progress, full)
     if instance.status == "completed":
         _value("Result", instance.result, full)
     _records(instance, full)

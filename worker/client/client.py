@@ -221,18 +221,20 @@ class Client:
         """
         self._operate("purge", instance_id, force)
 
-    def send(self, queue: str, payloads: Iterable[object], **properties: Unpack[Properties]) -> int:
+    def send(
+        self, queue: str, payloads: Iterable[object], *, exchange: str = "", **properties: Unpack[Properties]
+    ) -> int:
         """Publish persistent messages to an existing queue, each with a new `message_id`.
 
-        Returns how many.
+        With `exchange`, `queue` is the routing key. Returns how many.
         """
         if isinstance(payloads, str | bytes | Mapping):
             raise UsageError("send takes a list of payloads: put a single one in a list")
         messages = [
-            outgoing_message(queue, payload, "", {"message_id": str(uuid.uuid4()), **properties})
+            outgoing_message(queue, payload, exchange, {"message_id": str(uuid.uuid4()), **properties})
             for payload in payloads
         ]
-        self._session.run(partial(queues.send, queue=queue, messages=messages))
+        self._session.run(partial(queues.send, queue=None if exchange else queue, messages=messages))
         return len(messages)
 
     def queues(self) -> builtins.list[QueueView]:

@@ -20,9 +20,9 @@ from worker.process.policy import Policy
 Role = Literal["intake", "callback", "replies", "resume", "dead"]
 
 
-async def send(servers: Servers, queue: str, messages: Sequence[Message]) -> None:
+async def send(servers: Servers, queue: str | None, messages: Sequence[Message]) -> None:
     broker = await servers.broker()
-    if not await broker.exists(queue):
+    if queue is not None and not await broker.exists(queue):
         raise NotFoundError(
             f"there is no queue {queue!r}: check the name, or start its worker once to declare it"
         )

@@ -1,5 +1,9 @@
 """Every error that the package raises. All of them survive copying and pickling."""
 
+from datetime import timedelta
+
+from worker.model.durations import seconds
+
 
 class WorkerError(Exception):
     """The root of the package's errors."""
@@ -80,6 +84,20 @@ class StepError(WorkerError):
 
 class StepInterruptedError(StepError):
     """An at-most-once step was in flight at a crash. Whether it took effect is unknown."""
+
+
+class RetryLaterError(WorkerError):
+    """Raise it in a step, as for a 429. The next attempt comes after that long, and none is used up."""
+
+    def __init__(self, after: float | str | timedelta) -> None:
+        super().__init__(after)
+        try:
+            self.after = seconds(after)
+        except ValueError as error:
+            raise UsageError(f"RetryLaterError: {error}") from None
+
+    def __str__(self) -> str:
+        return f"the step asked to be tried again after {self.after:g} s"
 
 
 class ReceiveTimeoutError(WorkerError):

@@ -144,6 +144,8 @@ class InstanceDetails(InstanceSummary):
     """Of a failed instance: the steps and sends that came after the failure. A retry does not undo them."""
     rerun_of: str | None = None
     rerun_as: str | None = None
+    progress: Any = None
+    """What `ctx.set_progress` was last given."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,9 +15,10 @@ from worker.process.first_checkpoint import CheckpointCall
 from worker.process.instance import Instance
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by
 from worker.process.journal.source import Place, locate
+from worker.process.progress import Progress
 from worker.process.sends import Properties
 from worker.process.step_options import StepDefinition, define
-from worker.process.steps import StepCall, run_through
+from worker.process.steps import Saved, StepCall, run_through
 from worker.process.waits import Received
 
 P = ParamSpec("P")
@@ -84,6 +85,10 @@ class _Facts:
         if not self._instance.flow.is_undoing:
             self._instance.compensations.append(compensation)
 
+    def _set_progress(self, value: object) -> None:
+        self._instance.progress = self._instance.progress or Progress(self._instance)
+        self._instance.progress.set(value)
+
 
 class AsyncContext(_Facts):
     """The `ctx` of an `async def` process: `Context`'s methods, awaited.
@@ -101,6 +106,10 @@ class AsyncContext(_Facts):
     def step(self, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Pending[R]: ...
     def step(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pending[Any]:
         return StepCall(self._instance, *_step_of(function, args, kwargs)).run()
+
+    def set_progress(self, value: object) -> Awaitable[None]:
+        self._set_progress(value)
+        return Saved()
 
     def patched(self, name: str) -> Pending[bool]:
         return _given(self._instance.patches.answer(name))
@@ -213,6 +222,10 @@ class Context(_Facts):
         Raises `StepError` when it has used up its attempts: three, unless `@step` says otherwise.
         """
         return run_through(StepCall(self._instance, *_step_of(function, args, kwargs)).run())
+
+    def set_progress(self, value: object) -> None:
+        """Show a value to callers and on the page. A resumed run never moves it back."""
+        self._set_progress(value)
 
     def patched(self, name: str) -> bool:
         """Return False if this instance had passed this point before the call was here, and else True.

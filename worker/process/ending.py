@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from worker.process.errors import Raised
 from worker.store.records import Blame, Failure
 
 EndingKind = Literal[
@@ -29,6 +30,7 @@ class Ending:
     blame: Blame | None = None
     is_undone: bool = False
     """Whether compensations have run, and none has failed."""
+    raised: Raised | None = None
 
     @property
     def settles(self) -> bool:

@@ -191,7 +191,7 @@ class Flow:
         value: bytes = b"",
         started: float = 0,
         attempts: int = 0,
-        detail: int = 0,
+        detail: int | bytes = 0,
     ) -> Record:
         """Give a call its outcome and that its position, for the next checkpoint to store."""
         self.take_position(call)

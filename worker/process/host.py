@@ -1,6 +1,7 @@
 """What an instance needs from the worker that runs it."""
 
 from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from worker.codec import Cipher
@@ -13,6 +14,15 @@ if TYPE_CHECKING:
     from worker.process.instance import Instance
 
 T = TypeVar("T")
+StepHook = Callable[[Any], Any]
+
+
+@dataclass
+class Hooks:
+    startup: list[Callable[[], Any]] = field(default_factory=list)
+    shutdown: list[Callable[[], Any]] = field(default_factory=list)
+    around_step: list[StepHook] = field(default_factory=list)
+    failed: list[Callable[[Any, Any], Any]] = field(default_factory=list)
 
 
 class Lane(Protocol):
@@ -97,6 +107,7 @@ class Observer:
 class Host(Protocol):
     catalog: Catalog
     cipher: Cipher
+    hooks: Hooks
     observers: tuple[Observer, ...]
     stopping: bool
     pid: int

@@ -26,6 +26,7 @@ from worker.store.writer import Writer
 
 if TYPE_CHECKING:
     from worker.process.compensations import Compensation
+    from worker.process.progress import Progress
     from worker.process.steps import RunningStep
 
 running_instance: ContextVar["Instance | None"] = ContextVar("running_instance", default=None)
@@ -33,6 +34,8 @@ running_step: ContextVar["RunningStep | None"] = ContextVar("running_step", defa
 
 
 class Instance:
+    progress: "Progress | None" = None
+
     def __init__(
         self, host: Host, lane: Lane, process: Process, address: Address, writer: Writer, message: Message
     ) -> None:

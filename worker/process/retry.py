@@ -9,7 +9,7 @@ from worker.process.calls import Call
 from worker.process.journal.journal import entries_in
 from worker.process.journal.ties import has_arguments_of, is_loose
 from worker.process.journal.variation import Variation, blank, differences, times_in
-from worker.store.records import ABANDONED, ANSWER, LATE, UNDO, WAIT_CALL, Blame, Record, Tie
+from worker.store.records import ABANDONED, ANSWER, LATE, SHOWN, UNDO, WAIT_CALL, Blame, Record, Tie
 
 Amendments = dict[str, Record | None]
 """The new record of each field that changes. None erases it."""
@@ -67,6 +67,10 @@ def amend(
     fields = {key: WAIT_CALL + key if WAIT_CALL + key in records else key for key in changed}
     fields |= {key: call.field for key, call in calls.items()}
     amendments: Amendments = {fields[key]: entry for key, entry in changed.items()}
+    if shown := records.get(SHOWN):  # what comes after the failed call may set the progress again
+        made = [each.made or 0 for key, each in entries.items() if key in blame.calls]
+        if made and min(made) <= (shown.made or 0):
+            amendments[SHOWN] = shown._replace(made=min(made), attempts=2**31)
     amendments |= {key: _forgotten(records[key]) for key in blame.calls if key.endswith(UNDO)}
     return amendments | dict.fromkeys(ABANDONED + key for key in freed)
 

@@ -10,10 +10,10 @@ from worker.model.errors import DuplicateError, InstanceCancelledError, StepErro
 from worker.process.compensations import undo
 from worker.process.context import AsyncContext, Context
 from worker.process.ending import Ending
+from worker.process.errors import Raised, describe_error
 from worker.process.instance import Instance, running_instance
 from worker.process.journal.failures import causes, drop_tracebacks, is_only
 from worker.process.standing import Unwind
-from worker.process.steps import describe_error
 from worker.process.tasks.branches import current_branch
 from worker.process.threads import StepThreads
 from worker.store.records import UNDOING
@@ -60,6 +60,9 @@ async def run(instance: Instance, argument: Any) -> Ending:
         instance.release_sends()
     if instance.compensations or UNDOING in instance.journal.records:
         ending = await undo(instance, ending)
+    is_own_error = ending.failure is not None and ending.failure.error_type == type(error).__name__
+    if error is not None and is_own_error and not flow.is_rehearsal:
+        ending.raised = Raised(flow.failures.real_behind(error))
     for observer in instance.observers:
         observer.run_ended(instance, ending.kind, error if ending.failure else None)
     flow.clear_failures()

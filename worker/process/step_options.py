@@ -1,7 +1,7 @@
 """`@step` and `Retry`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from types import FunctionType
 from typing import Any, TypeVar, cast, overload
@@ -62,6 +62,7 @@ class StepOptions:
     timeout: float | None = None
     checkpoint: bool = True
     at_most_once: bool = False
+    raises: tuple[type[Exception], ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,6 +85,7 @@ def step(
     timeout: Duration | None = None,
     checkpoint: bool = True,
     at_most_once: bool = False,
+    raises: type[Exception] | Sequence[type[Exception]] = (),
 ) -> Callable[[F], F]: ...
 def step(
     function: Callable[..., Any] | None = None,
@@ -94,13 +96,15 @@ def step(
     timeout: Duration | None = None,
     checkpoint: bool = True,
     at_most_once: bool = False,
+    raises: type[Exception] | Sequence[type[Exception]] = (),
 ) -> Any:
     """Set how `ctx.step` runs a function. Calling the function directly is unchanged.
 
     `retry` is three attempts by default, and one for an `at_most_once` step. `timeout` is for each
     attempt: it cancels an async step, and abandons the thread of any other, which runs on unheeded.
     `checkpoint=False` stores the outcome with the next checkpoint. `at_most_once=True` raises
-    `StepInterruptedError` after a crash, instead of running the step again.
+    `StepInterruptedError` after a crash, instead of running the step again. The exceptions in `raises` are
+    outcomes: they are not retried, and the process gets them as themselves.
     """
     if function is not None and not callable(function):
         raise DefinitionError("@step takes its options by name, as in @step(name=...)")
@@ -111,9 +115,20 @@ def step(
     if at_most_once and not checkpoint:
         raise DefinitionError("an at_most_once step must be checkpointed: remove checkpoint=False")
     limit = None if timeout is None else _duration(timeout, "@step(timeout=...)")
-    options = StepOptions(name, retry or Retry(1 if at_most_once else 3), limit, checkpoint, at_most_once)
+    retry = retry or Retry(1 if at_most_once else 3)
+    options = StepOptions(name, retry, limit, checkpoint, at_most_once, _classes(raises))
     decorate = functools.partial(_with_options, options=options)
     return decorate if function is None else decorate(function)
+
+
+def _classes(raises: object) -> tuple[type[Exception], ...]:
+    classes = tuple(raises) if isinstance(raises, list | tuple) else (raises,)
+    for each in classes:
+        if not (isinstance(each, type) and issubclass(each, Exception)):
+            raise DefinitionError(f"@step(raises=...): {each!r} is not a subclass of Exception")
+        if issubclass(each, StopIteration | BaseExceptionGroup):
+            raise DefinitionError(f"@step(raises=...): a {each.__name__} cannot be raised again as it was")
+    return classes
 
 
 def _with_options(function: Callable[..., Any], options: StepOptions) -> Callable[..., Any]:

@@ -1,15 +1,18 @@
 """Running a step: its attempts, its progress and its outcome."""
 
 import asyncio
+import inspect
 import os
 import time
-import traceback
 from collections.abc import Awaitable, Callable, Coroutine, Generator
+from functools import partial
 from typing import Any, TypeVar, cast
 
 from worker.codec import decode, round_trip
-from worker.model.errors import CodecError, StepError, StepInterruptedError, UsageError
+from worker.model.errors import CodecError, RetryLaterError, StepError, StepInterruptedError, UsageError
+from worker.process import around, raising
 from worker.process.calls import AbandonedError, Call
+from worker.process.errors import describe_error
 from worker.process.fork_guard import end_child
 from worker.process.instance import Instance, running_step
 from worker.process.journal.failures import drop_tracebacks
@@ -20,7 +23,7 @@ from worker.process.standing import Unwind
 from worker.process.step_options import StepDefinition
 from worker.process.tasks.branches import current_branch
 from worker.process.threads import StepThreads
-from worker.process.waits import drop_wait, duration, until_closed
+from worker.process.waits import MAX_WAIT, drop_wait, duration, until_closed
 from worker.store import transitions
 from worker.store.records import PROGRESS, Failure, Record, now_ms
 
@@ -29,24 +32,8 @@ T = TypeVar("T")
 LONG_BACK_OFF_MS = 2000
 """A longer back-off is a timer, for which the instance gives up its thread."""
 
-_MAX_MESSAGE, _MAX_TRACEBACK = 4000, 32000
 
-
-def describe_error(error: BaseException) -> Failure:
-    try:
-        message = str(error)
-    except BaseException:
-        message = "(its text could not be read)"
-    try:
-        lines = "".join(traceback.format_exception(error))
-    except BaseException:
-        lines = "(its traceback could not be read)"
-    if len(lines) > _MAX_TRACEBACK:
-        lines = f"{lines[: _MAX_TRACEBACK // 2]}\n...\n{lines[-_MAX_TRACEBACK // 2 :]}"
-    return Failure(type(error).__name__, message[:_MAX_MESSAGE], lines)
-
-
-class _Saved:
+class Saved:
     """The outcome of `save_progress`. The write is under way whether or not this is awaited."""
 
     def __init__(self, finish: Callable[[], Awaitable[None]] | None = None) -> None:
@@ -68,6 +55,14 @@ class RunningStep:
         self._run = run
         self._over = False
         self._began = time.perf_counter()
+
+    @property
+    def name(self) -> str:
+        return self._run.name
+
+    @property
+    def instance_id(self) -> str:
+        return self._run.instance.id
 
     @property
     def idempotency_key(self) -> str:
@@ -97,7 +92,7 @@ class RunningStep:
         run.progress, _ = round_trip(value, Any)
         checkpoints.record(PROGRESS + run.key, Record.instant("progress", run.progress))
         if checkpoints.token is None:
-            return _Saved()
+            return Saved()
         lapses = checkpoints.writer.lapses
         reply = checkpoints.submit(transitions.checkpoint, False, lane=run.instance.host.current_lane())
 
@@ -105,9 +100,9 @@ class RunningStep:
             checkpoints.hear(await reply, lapses)
 
         if isinstance(reply, asyncio.Future):
-            return _Saved(finish)
+            return Saved(finish)
         run_through(finish())
-        return _Saved()
+        return Saved()
 
     def _reserve_key(self) -> None:
         """Store which call has the key, or a deploy after a crash could give it to another.
@@ -173,8 +168,18 @@ class StepCall(Call):
         record = await self.instance.flow.outcome(self)
         if record.state == "done":
             return self._live[0] if self._live else self._decode(record.value)
-        kind = StepInterruptedError if record.detail else StepError
-        raise self.instance.failures.add(kind(self.name, *Failure.read(record.value)), self)
+        raise self.instance.failures.add(self._error_for(record), self)
+
+    def _error_for(self, record: Record) -> Exception:
+        if not isinstance(record.detail, bytes):
+            kind = StepInterruptedError if record.detail else StepError
+            return kind(self.name, *Failure.read(record.value))
+        try:
+            return raising.rebuilt_exception(record.detail, self.definition.options.raises)
+        except CodecError as error:
+            self.instance.journal.pause(
+                MismatchError(f"the stored outcome of step {self.key} no longer fits its type: {error}")
+            )
 
     async def perform(self) -> Record:
         instance, entry = self.instance, self.entry
@@ -186,7 +191,7 @@ class StepCall(Call):
         # A step that a crash may have cut short is finished before a cancel arrives, so that the process
         # knows what to compensate for.
         spare = instance.standing.in_doubt or (entry is not None and entry.state == "running")
-        record = entry if entry is not None and entry.attempts else None
+        record = entry if entry is not None and (entry.attempts or entry.state == "retrying") else None
         while record is None or record.position is None:
             if record is not None and record.state == "retrying" and not await self._back_off(record):
                 return await self.interrupt()
@@ -247,27 +252,40 @@ class StepCall(Call):
             return await self._attempt(before)
         if instance.standing.in_doubt and options.checkpoint and instance.journal.order.head is None:
             instance.standing.in_doubt = False
-        delay = None
-        if error is None:
+        if error is not None:
+            return self._note_failure(error, started, number)
+        try:
+            data, value = round_trip(value, self.definition.result_type)
+        except Exception as fault:  # the function has had its effect, and would only return the same again
+            return self._fail(fault, started, number)
+        self._live = (value,)
+        if self.progress is not None:
+            instance.checkpoints.record(PROGRESS + self.key, None)
+        return instance.flow.close(self, "done", data, started, number)
+
+    def _note_failure(self, error: BaseException, started: float, number: int) -> Record:
+        delay: float | None = None
+        if isinstance(error, RetryLaterError):
+            delay, number = min(error.after, MAX_WAIT), number - 1
+        elif isinstance(error, self.definition.options.raises):
             try:
-                data, value = round_trip(value, self.definition.result_type)
-            except Exception as fault:
-                error = fault  # the function has had its effect, and would only return the same again
+                outcome = 0 if self.is_compensation else raising.packed_exception(error)
+            except CodecError as fault:
+                return self._fail(fault, started, number)
+            return self._fail(error, started, number, outcome)
         elif not isinstance(error, CodecError | UsageError):
             delay, error = self._delay_after(number, error)
-        if error is None:
-            self._live = (value,)
-            if self.progress is not None:
-                instance.checkpoints.record(PROGRESS + self.key, None)
-            record = instance.flow.close(self, "done", data, started, number)
-        elif delay is None:
-            record = instance.flow.close(self, "failed", describe_error(error).packed(), started, number)
-        else:
-            failure = describe_error(error).packed()
-            record = instance.journal.write(self, "retrying", failure, started, number, round(delay * 1000))
-        if error is not None:
-            drop_tracebacks(error)
-        return record
+        if delay is None:
+            return self._fail(error, started, number)
+        failure = describe_error(error).packed()
+        drop_tracebacks(error)
+        return self.instance.journal.write(self, "retrying", failure, started, number, round(delay * 1000))
+
+    def _fail(self, error: BaseException, started: float, number: int, detail: int | bytes = 0) -> Record:
+        self.instance.failures.keep_real(self.key, error)
+        return self.instance.flow.close(
+            self, "failed", describe_error(error).packed(), started, number, detail
+        )
 
     def _delay_after(self, attempt: int, error: BaseException) -> tuple[float | None, BaseException]:
         try:
@@ -288,6 +306,8 @@ class StepCall(Call):
         began, error = running._began, None
         self.in_user_code = True
         try:
+            if instance.host.hooks.around_step:
+                return await self._call_beside_hooks(running), None
             return await self.call_work(self.definition.options.timeout), None
         except BaseException as raised:
             error = raised
@@ -304,15 +324,29 @@ class StepCall(Call):
             running_step.reset(outer[0])
             current_branch.reset(outer[1])
 
+    def _call_beside_hooks(self, running: RunningStep) -> Awaitable[Any]:
+        hooks = list(filter(inspect.isasyncgenfunction, self.instance.host.hooks.around_step))
+        attempt = partial(self.call_work, self.definition.options.timeout)
+        if self.definition.is_async or not hooks:
+            return attempt()
+        return around.beside_hooks(attempt, hooks, running, self.instance.lane)
+
     def call_work(self, timeout: float | None) -> Awaitable[Any]:
         """Do the work of one attempt."""
-        if self.instance.flow.threads is not None and not self.definition.is_async:
-            return self._call_and_outwait(timeout)
-        flow, work = self.instance.flow, self.work
-        if self.driver is not None and not self.definition.is_async:
-            flow.side_threads = flow.side_threads or StepThreads(self.instance.lane)
+        instance, flow, work, is_async = (
+            self.instance,
+            self.instance.flow,
+            self.work,
+            self.definition.is_async,
+        )
+        if hooks := instance.host.hooks.around_step:
+            work = partial(around.inside_hooks, work, is_async, hooks, running_step.get())
+        if flow.threads is not None and not is_async:
+            return self._call_and_outwait(work, timeout)
+        if self.driver is not None and not is_async:
+            flow.side_threads = flow.side_threads or StepThreads(instance.lane)
             work = flow.side_threads.watch(work, timeout)
-        return self.instance.lane.call(work, self.definition.is_async, timeout, self.name)
+        return instance.lane.call(work, is_async, timeout, self.name)
 
     def _is_from_outside(self, error: BaseException) -> bool:
         """Whether the step was stopped, as opposed to having failed."""
@@ -322,10 +356,10 @@ class StepCall(Call):
         cancelled = self.abandoned or (self.driver is None and task is not None and task.cancelling() > 0)
         return cancelled and isinstance(error, asyncio.CancelledError)
 
-    async def _call_and_outwait(self, timeout: float | None) -> Any:
+    async def _call_and_outwait(self, work: Callable[[], Any], timeout: float | None) -> Any:
         """Let no later attempt overlap a thread that has timed out."""
         assert self.instance.flow.threads is not None
-        job = self.instance.flow.threads.watch(self.work)
+        job = self.instance.flow.threads.watch(work)
         try:
             return await self.instance.lane.call(job, False, timeout, self.name)
         except TimeoutError:

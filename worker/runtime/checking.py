@@ -13,9 +13,9 @@ from worker.model.errors import CodecError, SealedError, UnusableMessageError
 from worker.model.views import STATUSES, CheckFinding, CheckKind
 from worker.process.definition import Catalog, is_async
 from worker.process.ending import Ending
+from worker.process.host import Hooks
 from worker.process.instance import Instance
 from worker.runtime.core import Core
-from worker.runtime.engine import Hooks
 from worker.runtime.execution.rehearsals import Rehearsals
 from worker.runtime.execution.retries import as_retried
 from worker.store import listing

@@ -10,7 +10,7 @@ from worker.broker.interface import Broker
 from worker.model.message import Message
 from worker.model.settings import Settings
 from worker.process.definition import Catalog, Process
-from worker.process.host import Lane, Observer
+from worker.process.host import Hooks, Lane, Observer
 from worker.process.instance import Instance
 from worker.runtime.execution.lanes import Lanes
 from worker.runtime.execution.places import Bytes, Places, Suspects
@@ -21,6 +21,8 @@ log = logging.getLogger("worker")
 
 # Quorum queues hand out no more than this to a consumer.
 _MAX_PREFETCH = 2000
+# Each may take a thread and a database connection, and instances often fail in bursts.
+_HOOKS_AT_ONCE = 4
 
 
 class Tasks:
@@ -103,6 +105,8 @@ class Core:
         self.cipher = store.cipher
         self.broker = broker
         self.observers = tuple(observers)
+        self.hooks = Hooks()
+        self.hook_turns = asyncio.Semaphore(_HOOKS_AT_ONCE)
         self.lanes = Lanes(settings.thread_limit)
         self.blocking_lane = self.lanes.thread_lane
         self.steps_that_use_keys: set[str] = set()

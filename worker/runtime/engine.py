@@ -3,9 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 from tenacity import AsyncRetrying, retry_if_exception, stop_after_delay, wait_random_exponential
 
@@ -16,6 +14,7 @@ from worker.model.setting_sources import process_key
 from worker.model.wording import suggest
 from worker.process.confirming import UNSURE_CONFIRM
 from worker.process.definition import is_async
+from worker.process.host import Hooks
 from worker.process.policy import Policy
 from worker.runtime.core import Core, log
 from worker.runtime.inbound import callbacks, intake
@@ -35,12 +34,6 @@ _UPGRADE_ROUND = 0.25
 _LAST_SENDS = 2.0
 
 
-@dataclass
-class Hooks:
-    startup: list[Callable[[], Any]] = field(default_factory=list)
-    shutdown: list[Callable[[], Any]] = field(default_factory=list)
-
-
 async def _patiently(work: Callable[[], Awaitable[None]]) -> None:
     """Workers that start together race to declare their queues, and a quorum queue takes a moment to form."""
     wait, stop = wait_random_exponential(0.1, 1), stop_after_delay(30)
@@ -56,7 +49,7 @@ class Engine:
 
     def __init__(self, core: Core, hooks: Hooks) -> None:
         self.core = core
-        self._hooks = hooks
+        self._hooks = core.hooks = hooks
         self._hooks_ran = False
         self._policies = [process.policy for process in core.catalog.latest.values()]
         self._sweepers: dict[Partition, Sweeper] = {}

@@ -17,10 +17,10 @@ from worker.broker.rabbit import RabbitBroker
 from worker.model.errors import UsageError
 from worker.model.settings import Settings
 from worker.process.definition import Catalog
-from worker.process.host import Observer
+from worker.process.host import Hooks, Observer
 from worker.runtime import monitoring
 from worker.runtime.core import Core, log
-from worker.runtime.engine import Engine, Hooks
+from worker.runtime.engine import Engine
 from worker.runtime.program.forks import EngineLoop
 from worker.store.store import Store
 

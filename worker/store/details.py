@@ -31,6 +31,7 @@ from worker.store.records import (
     RESULT,
     SENDS,
     SENT,
+    SHOWN,
     UNDOING,
     Blame,
     Failure,
@@ -108,6 +109,7 @@ async def details(store: Store, address: Address) -> InstanceDetails | None:
         after_failure=_after_failure(state, records) if summary.status == "failed" else [],
         rerun_of=state.text("rerun_of"),
         rerun_as=state.text("rerun_as"),
+        progress=_value(records[SHOWN].value) if SHOWN in records else None,
     )
 
 

@@ -21,6 +21,8 @@ ACCEPTED = ":accepted:"
 """Before a mismatch that `worker resume` settles."""
 REHEARSE = ":rehearse"
 """Asks the next run to learn first which arguments vary."""
+SHOWN = ":shown"
+"""What `ctx.set_progress` was last given."""
 PATCH = ":patch:"
 UNDOING = ":undoing"
 """How the process ended, once its compensations have begun."""
@@ -61,7 +63,8 @@ class Record(NamedTuple):
     A step's state is "done", "failed", "retrying", "running" or "started" (at most once). A call that waits
     is "open" or "closed". Its wait closes as "received", "timeout" or with a child's status. Any call can be
     "interrupted" by a cancel, "forgotten" by a retry, or after a mismatch "allowed" or "spared" (by a
-    cancel). `detail` is a retry's delay in ms, or a closed wait's callback name, deadline and addresses.
+    cancel). `detail` is a retry's delay in ms, an exception of a step's `raises`, or a closed wait's
+    callback name, deadline and addresses.
     """
 
     state: str
@@ -118,17 +121,24 @@ class Record(NamedTuple):
         if not cipher.encrypts:
             return self
         value = self.value if field.startswith(SENDS) else cipher.seal(self.value)
+        detail = cipher.seal(self.detail) if self._has_exception else self.detail
+        head = self.state, value, *self[2:5], detail
         if self.made is None or not self.checksums:
-            return Record._make((self.state, value, *self[2:]))
-        checksums = cipher.seal(pack_raw(self[6:9]))
-        return Record._make((self.state, value, *self[2:6], _SEALED_CHECKSUMS, 0, checksums, *self[9:]))
+            return Record._make((*head, *self[6:]))
+        return Record._make((*head, _SEALED_CHECKSUMS, 0, cipher.seal(pack_raw(self[6:9])), *self[9:]))
 
     def opened(self, cipher: Cipher) -> "Record":
         """Raises `SealedError`."""
-        if self.arguments != _SEALED_CHECKSUMS:
-            return self._replace(value=cipher.open(self.value)) if is_sealed(self.value) else self
-        checksums = unpack_raw(cipher.open(self.checksums))
-        return Record._make((self.state, cipher.open(self.value), *self[2:6], *checksums, *self[9:]))
+        has_checksums = self.arguments == _SEALED_CHECKSUMS
+        if not (has_checksums or is_sealed(self.value)):
+            return self
+        checksums = unpack_raw(cipher.open(self.checksums)) if has_checksums else self[6:9]
+        detail = cipher.open(self.detail) if self._has_exception else self.detail
+        return Record._make((self.state, cipher.open(self.value), *self[2:5], detail, *checksums, *self[9:]))
+
+    @property
+    def _has_exception(self) -> bool:
+        return self.state == "failed" and isinstance(self.detail, bytes)
 
     def packed(self) -> bytes:
         # Clients of format 1 read up to seven fields, and ignore the seventh.

@@ -3,5 +3,6 @@
 from worker.testing.errors import CrashTestError, KitError
 from worker.testing.handle import KitHandle
 from worker.testing.kit import Kit
+from worker.testing.stepping import running_step
 
-__all__ = ["CrashTestError", "Kit", "KitError", "KitHandle"]
+__all__ = ["CrashTestError", "Kit", "KitError", "KitHandle", "running_step"]

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from worker.model.settings import Settings
 from worker.process.definition import Catalog
+from worker.process.host import Hooks
 from worker.runtime.core import Core
-from worker.runtime.engine import Hooks
 from worker.runtime.worker import Worker
 from worker.testing.broker import MemoryBroker
 from worker.testing.gate import Gate

@@ -11,6 +11,7 @@ from worker.store.records import (
     PROGRESS,
     REHEARSE,
     RESULT,
+    SHOWN,
     UNDOING,
     WAIT_CALL,
     Record,
@@ -37,7 +38,7 @@ _ARRIVALS = {
 def call_words(key: str) -> str:
     """Name a call, without the ids that differ from one run of a scenario to the next."""
     key = key.removeprefix(ABANDONED).removeprefix(WAIT_CALL)
-    if key.startswith((PATCH, UNDOING, REHEARSE, ACCEPTED)):
+    if key.startswith((PATCH, UNDOING, REHEARSE, ACCEPTED, SHOWN)):
         return "the start of the compensations" if key == UNDOING else f"the note {key[1:]}"
     if key.startswith(RESULT):
         return "the wait for a child"

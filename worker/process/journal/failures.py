@@ -18,10 +18,21 @@ if TYPE_CHECKING:
 E = TypeVar("E", bound=BaseException)
 Failed = list[tuple[str, str | None]]
 """The key and the wait of each call that a retry would make again."""
+_REAL_KEPT = 4
 
 
 class Failures:
-    __slots__ = ("_errors", "_fired", "_others", "_overtaken", "any", "cleanups", "handlers", "unseen")
+    __slots__ = (
+        "_errors",
+        "_fired",
+        "_others",
+        "_overtaken",
+        "_real",
+        "any",
+        "cleanups",
+        "handlers",
+        "unseen",
+    )
 
     def __init__(self) -> None:
         self.any = False
@@ -35,9 +46,26 @@ class Failures:
         self._errors: dict[int, tuple[BaseException, Failed]] = {}
         self._others: dict[int, tuple[BaseException, str]] = {}
         """Errors that no call raised, each with a key such as "!KeyError 2"."""
+        self._real: dict[str, BaseException] = {}
         self._fired: Failed = []
         self._overtaken: list[tuple[BaseException, int]] = []
         """Errors that a task's cancel has replaced on their way out, and how many had been raised by then."""
+
+    def keep_real(self, key: str, error: BaseException) -> None:
+        """Keep what a step has raised, with its locals, in case that ends the instance."""
+        self._real[key] = error
+        if len(self._real) > _REAL_KEPT:
+            drop_tracebacks(self._real.pop(next(iter(self._real))))
+
+    def real_behind(self, error: BaseException) -> BaseException:
+        """For a step's error, return what it raised in this run. Another error gets that in its chain."""
+        for each in list(causes(error)):
+            calls = self._errors[id(each)][1] if id(each) in self._errors else []
+            if real := next((self._real[key] for key, _ in calls if key in self._real), None):
+                if each is error:
+                    return real
+                each.__cause__ = real
+        return error
 
     def add(self, error: E, *calls: "Call") -> E:
         self.any = True
@@ -56,6 +84,8 @@ class Failures:
         self._overtaken.clear()
         for error, _ in (*self._errors.values(), *self._others.values()):
             drop_tracebacks(error)
+        while self._real:
+            drop_tracebacks(self._real.popitem()[1])
         self.cleanups.clear()
         self._errors.clear()
         self._others.clear()

@@ -8,10 +8,11 @@ from typing import Any
 
 from worker.model.errors import StoreError
 from worker.process.ending import Ending
+from worker.process.errors import describe_error
 from worker.process.instance import Instance
 from worker.process.run import run
-from worker.process.steps import describe_error
 from worker.runtime.core import Core, log
+from worker.runtime.execution.failing import tell_of_failure
 from worker.store import transitions
 from worker.store.records import Failure
 
@@ -86,8 +87,7 @@ async def _report(core: Core, instance: Instance, ending: Ending, written: async
     if ending.kind in ("completed", "failed", "cancelled"):
         core.count(name, ending.kind)
     if ending.failure:
-        extra = about(instance, "failed") | {"traceback": ending.failure.traceback}
-        log.error("failed: %s", ending.failure, extra=extra)
+        core.work.start(tell_of_failure(core, instance, ending, about(instance, "failed")))
     elif ending.kind == "paused":
         log.error("paused: %s", instance.standing.mismatch, extra=about(instance, "mismatch"))
     elif log.isEnabledFor(logging.DEBUG):

@@ -14,9 +14,9 @@ from opentelemetry.context import Context
 from opentelemetry.trace import Span, SpanKind, StatusCode, TraceFlags, TracerProvider
 
 from worker.model.message import Message
+from worker.process.errors import describe_error
 from worker.process.host import Observer
 from worker.process.instance import Instance
-from worker.process.steps import describe_error
 from worker.runtime.monitoring.attempts import is_failure, step_name
 
 
