@@ -1,7 +1,7 @@
 """Checkpointed, duplicate-safe consumers for RabbitMQ, with their state in Redis."""
 
 from worker.app import App
-from worker.client import Client, Handle
+from worker.client import AsyncClient, AsyncHandle, Client, Handle
 from worker.model.errors import (
     CodecError,
     DefinitionError,
@@ -36,7 +36,9 @@ from worker.runtime.worker import Worker
 __all__ = [
     "App",
     "AsyncChild",
+    "AsyncClient",
     "AsyncContext",
+    "AsyncHandle",
     "Binding",
     "Callback",
     "Child",

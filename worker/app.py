@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, Unpack, overload
 
-from worker.client import Client
+from worker.client import AsyncClient, Client
 from worker.model.errors import DefinitionError
 from worker.model.settings import Settings, load_settings
 from worker.model.views import InstanceSummary
@@ -99,10 +99,23 @@ class App:
         if is_default and self._default_client is not None:
             return self._default_client
         client = Client(config, **settings)
-        catalog = client._catalog = self._catalog(client.settings)
-        client._checker = lambda hooks, *rest: check(catalog, self._hooks if hooks else None, *rest)
+        self._introduce(client._calls)
         if is_default:
             self._default_client = client
+        return client
+
+    def async_client(self, config: str | Path | Settings | None = None, **settings: Any) -> AsyncClient:
+        """Like `client`, for async code. With no arguments, it shares that one's connections."""
+        if config is not None or settings:
+            return self._introduce(AsyncClient(config, **settings))
+        shared = self.client()._calls
+        client = AsyncClient(shared.settings)
+        vars(client).update(vars(shared))
+        return client
+
+    def _introduce(self, client: AsyncClient) -> AsyncClient:
+        catalog = client._catalog = self._catalog(client.settings)
+        client._checker = lambda hooks, *rest: check(catalog, self._hooks if hooks else None, *rest)
         return client
 
     def _catalog(self, settings: Settings) -> Catalog:

@@ -71,3 +71,22 @@ class Handle(Generic[R]):
                     )
             await asyncio.sleep(min(pause, max(deadline - time.monotonic(), 0)))
             pause = min(pause * 1.3, 0.25)
+
+
+class AsyncHandle(Generic[R]):
+    """`Handle`'s methods, awaited."""
+
+    def __init__(self, blocking: Handle[R]) -> None:
+        self.id, self.created = blocking.id, blocking.created
+        self.blocking = blocking
+
+    def __repr__(self) -> str:
+        return f"<AsyncHandle {self.id} created={self.created}>"
+
+    async def status(self) -> Status:
+        state, _ = await self.blocking._session.run_async(self.blocking._read)
+        return cast(Status, state.text("status"))
+
+    async def result(self, timeout: Duration | None = None) -> R:
+        """Wait for the instance's result. Raises `InstanceFailedError`, or `ResultTimeoutError`."""
+        return await self.blocking.result_async(timeout)

@@ -6,7 +6,7 @@ import time
 from contextvars import Context
 from typing import TYPE_CHECKING, Any
 
-from worker.model.errors import LimitError
+from worker.model.errors import LimitError, UsageError
 from worker.model.limits import MAX_STEPS
 from worker.process.host import Bell
 from worker.process.journal import source
@@ -22,6 +22,11 @@ _OUTCOMES = frozenset({"done", "failed", "timeout", "interrupted", "duplicate", 
 
 class AbandonedError(Exception):
     """Ends the work for a call whose task the process has cancelled. The process never sees it."""
+
+
+def never_awaited(name: str) -> UsageError:
+    call = f"ctx.{name[1:].partition(':')[0]}" if name.startswith(":") else f"ctx.step({name})"
+    return UsageError(f"{call} is never awaited, so it would not run: in an async process, write `await`")
 
 
 class Call:
@@ -71,7 +76,7 @@ class Call:
         self.name = name
         self.what = what
         self.digests, self.arguments, self.contents = digests, digests.plain, digests.contents
-        self.site, self.neighbours, self.code, self.has_twin = place or source.locate(name)
+        self.site, self.neighbours, self.code, self.has_twin, is_bare = place or source.locate(name)
         self.branch = branch = instance.branch()
         journal, flow, standing = instance.journal, instance.flow, instance.standing
         self.salt = instance.first_checkpoint.salt
@@ -79,6 +84,8 @@ class Call:
 
         if standing.halt or (flow.is_undoing and not self.is_compensation):
             raise Unwind(standing.halt or "ended")
+        if is_bare and instance.process.is_async and not (self.is_time_limit or self.is_compensation):
+            raise never_awaited(name)
         error = sys.exception()
         handling = flow.failures.being_handled(branch) if error else branch.handling
         if handling or (standing.cancel_requested and branch.is_cleaning_up()):
@@ -99,6 +106,7 @@ class Call:
         if self.is_time_limit:
             return
         journal.calls += 1
+        flow.unawaited[self] = None
         if journal.calls > MAX_STEPS:
             raise LimitError(
                 f"the instance has made more than {MAX_STEPS:,} steps and waits: split the work with "

@@ -102,6 +102,14 @@ class Process:
         except DefinitionError as error:
             raise DefinitionError(f"process {self.name}: {error}") from None
 
+    @property
+    def wrong_context(self) -> str | None:
+        """The name that its `ctx` should be annotated with, if it has the other."""
+        annotation = next(iter(inspect.signature(self.function).parameters.values())).annotation
+        given = annotation if isinstance(annotation, str) else getattr(annotation, "__name__", "")
+        right, wrong = ("AsyncContext", "Context") if self.is_async else ("Context", "AsyncContext")
+        return right if given.rpartition(".")[2] == wrong else None
+
     def message_for(self, payload: object, like: Message | None = None) -> Message:
         """Return a decoded message with this payload, or raise an error if the process could not use it."""
         message = message_with(payload, like)

@@ -37,6 +37,7 @@ class Flow:
         self.scheduler: Scheduler | None = None
         self.inline: Call | None = None
         """The call that the only task is performing."""
+        self.unawaited: dict[Call, None] = {}
         self.cancel_seen = self.has_failed = self.is_undoing = False
         self.rehearsed: dict[Call, Tie] | None = None
         """In a rehearsal, which performs no call: those that the process made, each with its tie."""
@@ -101,6 +102,7 @@ class Flow:
                 await self.scheduler.end()
         finally:
             self._running = False
+            self.unawaited.clear()
             self.root.release()
         self.standing.stop("ended")
         if self.threads is not None:
@@ -112,6 +114,7 @@ class Flow:
             raise Unwind(self.standing.halt)
         branch = call.branch = call.instance.branch()
         branch.sleeps = 0
+        self.unawaited.pop(call, None)
         if (
             self.standing.cancel_requested
             and not branch.told

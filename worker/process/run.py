@@ -7,6 +7,7 @@ from typing import Any
 
 from worker.codec import round_trip
 from worker.model.errors import DuplicateError, InstanceCancelledError, StepError, UsageError
+from worker.process.calls import never_awaited
 from worker.process.compensations import undo
 from worker.process.context import AsyncContext, Context
 from worker.process.ending import Ending
@@ -37,6 +38,8 @@ async def run(instance: Instance, argument: Any) -> Ending:
     try:
         if process.is_async:
             result = await process.function(AsyncContext(instance), argument)
+            if flow.unawaited:
+                _report_unawaited(instance)
         else:
             result = process.function(Context(instance), argument)
             _refuse_coroutine(result)
@@ -113,3 +116,10 @@ def _refuse_coroutine(result: object) -> None:
         raise UsageError(
             "the process returned a coroutine: declare it, and any decorator around it, `async def`"
         )
+
+
+def _report_unawaited(instance: Instance) -> None:
+    """It is only a warning, as the process may mean to leave out a call that it has kept for later."""
+    if not (instance.standing.halt or instance.flow.scheduler):  # a task may be cancelled before it begins
+        fault = never_awaited(next(iter(instance.flow.unawaited)).name)
+        instance.host.warn_once(f"in process {instance.process.name}, {fault}", "never_awaited")

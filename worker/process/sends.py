@@ -89,6 +89,7 @@ class _SendCall(Call):
 
     async def send(self) -> bytes:
         if self.recall() is None:
+            self.instance.flow.unawaited.pop(self, None)  # also if it cannot be sent
             self.build()
         return (await self.instance.flow.outcome(self)).value
 

@@ -74,6 +74,7 @@ class Engine:
         """Raises a one-line `WorkerError` if a server cannot be used. Later outages only pause work."""
         core = self.core
         self._warn_of_unused_settings()
+        self._warn_of_annotations()
         await self._check_redis()
         await core.broker.connect()
         await _patiently(self._check_rabbit)
@@ -245,6 +246,15 @@ class Engine:
             for queue in policy.consumed_queues
             if policy in self._policies or queue != policy.intake_queue
         ]
+
+    def _warn_of_annotations(self) -> None:
+        for process in self.core.catalog.versions:
+            if right := process.wrong_context:
+                self.core.warn_once(
+                    f"process {process.name} is {'an async def' if process.is_async else 'a plain def'}, so "
+                    f"annotate its ctx with {right}. As it is, a type checker cannot tell what to await",
+                    "wrong_context",
+                )
 
     def _warn_of_unused_settings(self) -> None:
         names = {process_key(policy.name): policy.name for policy in self._policies}

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 _PARSE_ATTEMPTS = 20
 _LOOPS = (ast.For, ast.AsyncFor, ast.While, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_AWAITED = {"step", "transaction", "checkpoint", "sleep", "receive", "receive_any", "result"}
+_AWAITED |= {"publish", "reply", "request", "spawn"}
 _parsing = threading.Lock()
 
 
@@ -23,6 +25,8 @@ class Outline(NamedTuple):
     """Those in `finally` blocks."""
     imports: set[str]
     """The names that its top level imports. A relative one begins with dots."""
+    bare: set[tuple[int | None, int | None]]
+    """The line and column at which each statement ends that is a call of `ctx`'s kind, and no more."""
 
 
 def outline(filename: str) -> Outline:
@@ -47,7 +51,7 @@ def fingerprint(filename: str, package: str | None) -> int:
 
 @functools.lru_cache(maxsize=128)
 def _read(filename: str) -> Outline:
-    found = Outline(set(), set(), set())
+    found = Outline(set(), set(), set(), set())
     try:
         module = ast.parse("".join(linecache.getlines(filename)))
     except (SyntaxError, ValueError):  # the file has changed since it was imported
@@ -57,6 +61,8 @@ def _read(filename: str) -> Outline:
             found.loops.update(range(node.lineno, (node.end_lineno or 0) + 1))
         elif isinstance(node, ast.Try | ast.TryStar) and node.finalbody:
             found.finals.update(range(node.finalbody[0].lineno, (node.end_lineno or 0) + 1))
+        elif isinstance(node, ast.Expr) and _method_called(node.value) in _AWAITED:
+            found.bare.add((node.value.end_lineno, node.value.end_col_offset))
     for node in module.body:
         if isinstance(node, ast.Import):
             found.imports.update(each.name for each in node.names)
@@ -66,3 +72,7 @@ def _read(filename: str) -> Outline:
                 [base, *(f"{base}{'.' * bool(node.module)}{each.name}" for each in node.names)]
             )
     return found
+
+
+def _method_called(node: ast.expr) -> str | None:
+    return getattr(node.func, "attr", None) if isinstance(node, ast.Call) else None

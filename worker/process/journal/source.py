@@ -23,6 +23,8 @@ class Place(NamedTuple):
     """One of those functions' files and of the files that they import. It changes with a deploy."""
     has_twin: bool
     """Whether one of the lines is written twice in its function."""
+    is_bare: bool
+    """Whether the call is a whole statement, so that nothing can await it."""
 
 
 _MAX_LINES = 10_000
@@ -55,13 +57,13 @@ def locate(name: str, caller: FrameType | None = None) -> Place:
 
 def place_in(frames: Iterable[FrameType], name: str) -> Place:
     site = neighbours = files = 0
-    has_twin = False
+    has_twin, is_bare = False, None
     for frame in frames:
         line, code = _known.get((id(frame.f_code), frame.f_lasti, name)) or _read_frame(frame, name)
         neighbours += line.neighbours + (zlib.crc32(name.encode()) if site else 0)
         site, files, has_twin = site + line.site, files + line.code, has_twin or line.has_twin
-        name = code.co_name
-    return Place(site & _MASK, neighbours & _MASK, files % _MASK + 1, has_twin)
+        name, is_bare = code.co_name, line.is_bare if is_bare is None else is_bare
+    return Place(site & _MASK, neighbours & _MASK, files % _MASK + 1, has_twin, bool(is_bare))
 
 
 def is_still_made(site: int) -> bool:
@@ -100,9 +102,14 @@ def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:
         span.start != own.start and _text(code, span) == text for span in set(_spans(code))
     )
     file = fingerprint(code.co_filename, frame.f_globals.get("__package__"))
+    _, line, _, column = next(islice(code.co_positions(), max(frame.f_lasti, 0) // 2, None))
+    is_bare = (line, column) in outline(code.co_filename).bare
     if len(_known) >= _MAX_LINES:
         _known.clear()
-    found = _known[id(code), frame.f_lasti, name] = Place(_checksum(text), neighbours, file, has_twin), code
+    found = _known[id(code), frame.f_lasti, name] = (
+        Place(_checksum(text), neighbours, file, has_twin, is_bare),
+        code,
+    )
     return found
 
 
