@@ -208,3 +208,28 @@ def test_an_app_takes_in_the_processes_and_hooks_of_another_once(worker_kit):
     rival.process(name="mail")(lambda ctx, body: None)
     with pytest.raises(DefinitionError, match="registered twice"):
         app.include(rival)
+
+
+def test_sentrys_default_set_up_gets_one_event_with_the_steps_stack(stack):
+    (stack.folder / "watched.py").write_text(
+        """
+import sentry_sdk, worker
+from tests.process.test_hooks import charge, note
+
+class Transport(sentry_sdk.transport.Transport):
+    def capture_envelope(self, envelope):
+        if event := envelope.get_event():
+            raised = event["exception"]["values"][-1]
+            note("event", type=raised["type"], function=raised["stacktrace"]["frames"][-1]["function"])
+
+sentry_sdk.init(dsn="http://key@127.0.0.1:1/1", transport=Transport)
+app = worker.App()
+app.process(name="job")(lambda ctx, body: ctx.step(charge))
+"""
+    )
+    worker = stack.spawn("watched:app")
+    stack.wait_status(stack.client.start("job", {}).id, "failed")
+    worker.stop()
+    assert [(each["type"], each["function"]) for each in stack.journal.read()] == [
+        ("ConnectionError", "charge")
+    ]

@@ -1,6 +1,8 @@
 """Telling the log and the `on_failed` hooks that an instance has failed."""
 
+import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 
@@ -12,14 +14,15 @@ from worker.process.errors import Raised
 from worker.process.instance import Instance
 from worker.runtime.core import Core, log
 from worker.store import listing
+from worker.store.records import Failure
 
 
 async def tell_of_failure(core: Core, instance: Instance, ending: Ending, about: Mapping[str, str]) -> None:
     assert ending.failure is not None
     raised = ending.raised or Raised(InstanceFailedError(instance.id, "failed", str(ending.failure)))
     with raised.whole() as error:
-        extra = {**about, "traceback": ending.failure.traceback}
-        log.error("failed: %s", ending.failure, exc_info=error if ending.raised else None, extra=extra)
+        _tell_sentry(error)
+        _log_failure(ending.failure, error if ending.raised else None, about)
         if not core.hooks.failed:
             return
         summary = await _summary(core, instance, str(ending.failure))
@@ -29,6 +32,21 @@ async def tell_of_failure(core: Core, instance: Instance, ending: Ending, about:
                     await core.lanes.call(partial(hook, summary, error), is_async(hook))
                 except Exception:
                     log.exception("an on_failed hook failed", extra={**about, "event": "hook_failed"})
+
+
+def _log_failure(failure: Failure, error: BaseException | None, about: Mapping[str, str]) -> None:
+    extra = {**about, "traceback": failure.traceback}
+    try:
+        log.error("failed: %s", failure, exc_info=error, extra=extra)
+    except BaseException:  # a handler has formatted the exception, whose own code can raise anything
+        log.error("failed: %s", failure, extra=extra)
+
+
+def _tell_sentry(error: BaseException) -> None:
+    """From version 3 its default set-up makes no event of a log line. Where it does, it drops the second."""
+    if sentry := sys.modules.get("sentry_sdk"):
+        with suppress(BaseException):
+            sentry.capture_exception(error)
 
 
 async def _summary(core: Core, instance: Instance, error: str) -> InstanceSummary:
