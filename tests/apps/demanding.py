@@ -154,3 +154,14 @@ async def failing_async(ctx, body):
 @app.process
 def count_sheets(ctx, body):
     return len(Sheet.alive)
+
+
+def queue_up(name):
+    note(name)
+    pass_gate("go")
+
+
+@app.process
+async def queueing(ctx, body):
+    """With one thread, the second step waits for the first's."""
+    await asyncio.gather(ctx.step(queue_up, "first"), ctx.step(queue_up, "second"))

@@ -85,6 +85,19 @@ def test_the_lease_keeper_ends_with_its_worker(stack, ending):
     until(has_ended, "the keeper's end")
 
 
+def test_a_step_that_has_waited_for_a_thread_does_not_begin_after_the_lease_has_gone(stack):
+    frozen = stack.spawn("demanding", threads=1)
+    handle = stack.client.start("queueing", {})
+    stack.journal.wait("first")
+    frozen.freeze()
+    stack.journal.open("go")
+    stack.spawn("demanding")
+    handle.result(30)
+    frozen.signal(signal.SIGCONT)
+    until(lambda: frozen.logged("lost"))
+    assert stack.journal.events(pid=frozen.pid) == ["first"]
+
+
 def test_the_engine_goes_on_while_no_thread_can_be_started(stack, monkeypatch):
     app, start, refusing = App(), threading.Thread.start, True
     app.process(name="job")(lambda ctx, body: ctx.step(note, "ran"))

@@ -33,6 +33,10 @@ LONG_BACK_OFF_MS = 2000
 """A longer back-off is a timer, for which the instance gives up its thread."""
 
 
+class _UnsureError(Exception):
+    """The lease may have ended while an attempt waited for its thread. The process never sees it."""
+
+
 class Saved:
     """The outcome of `save_progress`. The write is under way whether or not this is awaited."""
 
@@ -247,8 +251,9 @@ class StepCall(Call):
         ):
             await self.prepare(started, number)
         value, error = await self._run_function(number)
-        if error is not None and self.held_up is not None:  # Redis has used up its time, so it does not count
+        if error is not None and (self.held_up or type(error) is _UnsureError):  # it does not count
             self.held_up = None
+            await instance.checkpoints.check_lease()
             return await self._attempt(before)
         if instance.standing.in_doubt and options.checkpoint and instance.journal.order.head is None:
             instance.standing.in_doubt = False
@@ -341,12 +346,26 @@ class StepCall(Call):
         )
         if hooks := instance.host.hooks.around_step:
             work = partial(around.inside_hooks, work, is_async, hooks, running_step.get())
+        if not is_async:
+            work = partial(self._if_covered, work)
+        elif not instance.process.is_async:
+            work = partial(self._await_if_covered, work)
         if flow.threads is not None and not is_async:
             return self._call_and_outwait(work, timeout)
         if self.driver is not None and not is_async:
             flow.side_threads = flow.side_threads or StepThreads(instance.lane)
             work = flow.side_threads.watch(work, timeout)
         return instance.lane.call(work, is_async, timeout, self.name)
+
+    def _if_covered(self, work: Callable[[], Any]) -> Any:
+        """Look at the lease again where the step runs, as its turn there can be long in coming."""
+        checkpoints = self.instance.checkpoints
+        if checkpoints.token is not None and not checkpoints.writer.covers(checkpoints.lapses):
+            raise _UnsureError
+        return work()
+
+    async def _await_if_covered(self, work: Callable[[], Any]) -> Any:
+        return await self._if_covered(work)
 
     def _is_from_outside(self, error: BaseException) -> bool:
         """Whether the step was stopped, as opposed to having failed."""
