@@ -224,9 +224,8 @@ class CallCounter(Observer):
         self.calls += instance.process.name == "parent"
 
 
-@pytest.mark.parametrize(
-    "style", ["all then each", "gathered", pytest.param("one by one", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("style", ["all then each", "gathered", "one by one"])
 def test_a_parents_work_grows_in_line_with_its_1000_children(stack, style):
     app = App()
 

@@ -18,6 +18,7 @@ from worker.servers import RedisServer
 engine, mariadb, postgres = databases.engine, databases.mariadb, databases.postgres
 
 
+@pytest.mark.slow
 def test_500_transfers_under_random_kills_leave_exactly_500_rows(stack, engine, monkeypatch):
     monkeypatch.setenv("BANK_URL", engine.url.render_as_string(hide_password=False))
     redis, chance = stack.proxy(stack.redis_server), random.Random(15)

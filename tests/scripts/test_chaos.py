@@ -28,6 +28,7 @@ def passed(folder, *arguments):
     return verdict
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_every_kind_of_fault_leaves_the_guarantees_standing(tmp_path):
     kinds = faults.kinds_for("single")

@@ -11,7 +11,7 @@ from worker.client.handle import Handle
 from worker.client.session import Servers
 from worker.model.durations import Duration
 from worker.model.settings import Settings
-from worker.process.steps import run_through
+from worker.process.running import run_through
 
 P = ParamSpec("P")
 R = TypeVar("R")

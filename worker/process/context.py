@@ -16,9 +16,10 @@ from worker.process.instance import Instance
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by
 from worker.process.journal.source import Place, locate
 from worker.process.progress import Progress
+from worker.process.running import Saved, run_through
 from worker.process.sends import Properties
 from worker.process.step_options import StepDefinition, define
-from worker.process.steps import Saved, StepCall, run_through
+from worker.process.steps import StepCall
 from worker.process.waits import Received
 
 P = ParamSpec("P")

@@ -27,7 +27,7 @@ from worker.store.writer import Writer
 if TYPE_CHECKING:
     from worker.process.compensations import Compensation
     from worker.process.progress import Progress
-    from worker.process.steps import RunningStep
+    from worker.process.running import RunningStep
 
 running_instance: ContextVar["Instance | None"] = ContextVar("running_instance", default=None)
 running_step: ContextVar["RunningStep | None"] = ContextVar("running_step", default=None)

@@ -4,7 +4,7 @@ from functools import partial
 
 from worker.process.host import Observer
 from worker.process.instance import Instance
-from worker.process.steps import current_step
+from worker.process.running import current_step
 from worker.testing.gate import Gate
 from worker.testing.paths import Path
 
