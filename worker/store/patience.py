@@ -11,6 +11,7 @@ _ROUNDS = 20
 async def timeout_in_rounds(seconds: float) -> AsyncIterator[None]:
     """Like `asyncio.timeout`, but a loop that is frozen or starved gets many turns to read the answer."""
     loop = asyncio.get_running_loop()
+    timer: asyncio.TimerHandle
 
     def count(left: int) -> None:
         nonlocal timer

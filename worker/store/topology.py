@@ -46,7 +46,7 @@ class Topology:
         except ValueError as error:
             raise SettingsError(f"redis_url: {error}") from None
         self._options: dict[str, Any] = {"socket_timeout": _SOCKET_TIMEOUT, **given}
-        self._options.setdefault("socket_connect_timeout", self._options["socket_timeout"])
+        self._options.setdefault("socket_connect_timeout", None)  # the timeout of its first use covers it
         if "ssl_certfile" in self._options:
             # The key may be in the same file. Before 7.2, redis-py would then present no certificate.
             self._options.setdefault("ssl_keyfile", self._options["ssl_certfile"])
