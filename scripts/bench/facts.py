@@ -17,6 +17,7 @@ import redis
 from scripts.bench.rig import Rig
 from scripts.support.postgres import PostgresServer
 from worker.model.settings import Settings
+from worker.model.wording import redact
 from worker.servers import RedisServer
 
 _LIBRARIES = ("checkpoint-worker", "pika", "redis", "hiredis", "dramatiq", "celery", "faststream", "dbos")
@@ -38,7 +39,7 @@ def gather(rig: Rig, peers: list[str]) -> dict[str, str]:
     }
     for each in (rig.contenders[name] for name in rig.chosen):
         if own := {name: value for name, value in each.settings.items() if name not in rig.settings}:
-            facts[f"{each.title}, in the throughput rows"] = _listed(own)
+            facts[f"{each.title}, in the throughput rows"] = redact(_listed(own))
     return facts | {rig.contenders[name].title: _listed(dict(rig.contenders[name].options)) for name in peers}
 
 
