@@ -141,3 +141,40 @@ def test_old_code_leaves_it_too_where_the_paths_differ_only_in_their_arguments(s
     deploy(patched, wait=False)
     waiting_for(stack, "go", instance_id)
     assert paid(stack) == ["b 0"]
+
+
+def test_a_crash_in_the_first_step_of_the_new_path_does_not_let_old_code_take_the_other(
+    stack, deploy, caplog
+):
+    patched = f"ctx.step(pay, 'slow', key=False) if ctx.patched('p') else {OLD}"
+    instance_id = crash_in(stack, deploy, patched, 1)
+    deploy(OLD, wait=False)
+    until(lambda: "left to other workers" in caplog.text or stack.journal.read("old"))
+    deploy(patched, wait=False)
+    waiting_for(stack, "go", instance_id)
+    assert stack.journal.events() == ["pay", "pay"]
+
+
+@pytest.mark.parametrize("above", ["pass", FIRST], ids=["no call since the patch", "a call since the patch"])
+def test_a_crash_in_the_step_of_old_code_does_not_let_new_code_take_the_other_path(stack, deploy, above):
+    old = "ctx.step(pay, 'slow', key=False)"
+    start = "ctx.step(step(name='held')(pass_gate), 'start')"
+    patched = f"{start}; got = ctx.patched('p'); {above}; {NEW} if got else {old}"
+    deploy(patched)
+    instance_id = stack.client.start("job", {}).id
+    if above == FIRST:
+        stack.journal.open("start")
+        waiting_for(stack, "first", instance_id)
+    else:  # the answer is stored as the instance is handed over
+        stack.wait_status(instance_id, "running")
+        stack.client.pause(instance_id)
+        stack.journal.open("start")
+        stack.wait_status(instance_id, "paused")
+    worker = deploy(f"{start}; {above}; {old}")
+    stack.client.send_callback(instance_id, "first") if above == FIRST else stack.client.resume(instance_id)
+    stack.journal.wait("pay")
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    deploy(patched, wait=False)
+    waiting_for(stack, "go", instance_id)
+    assert stack.journal.events() == ["pay", "pay"]

@@ -70,6 +70,35 @@ def test_a_call_that_holds_the_global_lock_for_longer_than_the_lease_runs_once(s
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
+def test_so_it_does_in_a_worker_inside_another_program_whose_heartbeats_stop_too(stack):
+    program = (
+        "from tests.apps.demanding import app\nwith app.worker(): app.client().start('holding', 9).result(60)"
+    )
+    stack.spawn("sweep", lease=5)
+    environment = stack.environment(lease=5, amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+    assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
+@pytest.mark.parametrize(("prefix", "keepers"), [(sys.prefix, 1), ("/nowhere", 0)])
+def test_a_program_that_is_not_python_is_never_started_as_the_keeper(
+    stack, monkeypatch, caplog, prefix, keepers
+):
+    def children():
+        return [each for each in psutil.Process().children() if "keeper.py" in " ".join(each.cmdline())]
+
+    app = App()
+    app.process(name="job")(lambda ctx, body: body)
+    monkeypatch.setattr(sys, "executable", "/bin/sh")
+    monkeypatch.setattr(sys, "prefix", prefix)
+    worker = stack.embed(app)
+    assert (len(children()), "no lease keeper" in caplog.text) == (keepers, not keepers)
+    worker.stop()
+    assert children() == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
 @pytest.mark.parametrize("ending", ["kill", "stop"])
 def test_the_lease_keeper_ends_with_its_worker(stack, ending):
     worker = stack.spawn("demanding")

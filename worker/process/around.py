@@ -8,8 +8,8 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextma
 from functools import partial
 from typing import Any
 
+from worker.process.calls import NotBegunError
 from worker.process.host import Lane, StepHook
-from worker.process.sql.guarantee import BlockedError
 
 log = logging.getLogger("worker")
 
@@ -136,8 +136,8 @@ def _exc_info(error: BaseException | None) -> tuple[Any, Any, Any]:
 
 
 def _shown(error: BaseException) -> BaseException | None:
-    """A transaction's wait for a lock is no failure."""
-    return None if isinstance(error, BlockedError) else error
+    """A wait for a transaction's lock, or for the lease, is no failure."""
+    return None if isinstance(error, NotBegunError) else error
 
 
 @contextmanager

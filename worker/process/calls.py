@@ -24,6 +24,10 @@ class AbandonedError(Exception):
     """Ends the work for a call whose task the process has cancelled. The process never sees it."""
 
 
+class NotBegunError(Exception):
+    """An attempt has not come as far as its function. That is no failure, and the process never sees it."""
+
+
 def never_awaited(name: str) -> UsageError:
     call = f"ctx.{name[1:].partition(':')[0]}" if name.startswith(":") else f"ctx.step({name})"
     return UsageError(f"{call} is never awaited, so it would not run: in an async process, write `await`")

@@ -11,7 +11,7 @@ from typing import Any
 from worker.codec import decode, round_trip
 from worker.model.errors import CodecError, RetryLaterError, StepError, StepInterruptedError, UsageError
 from worker.process import around, raising
-from worker.process.calls import AbandonedError, Call
+from worker.process.calls import AbandonedError, Call, NotBegunError
 from worker.process.errors import describe_error
 from worker.process.fork_guard import end_child
 from worker.process.instance import Instance, running_step
@@ -29,10 +29,6 @@ from worker.store.records import PROGRESS, Failure, Record, now_ms
 
 LONG_BACK_OFF_MS = 2000
 """A longer back-off is a timer, for which the instance gives up its thread."""
-
-
-class _UnsureError(Exception):
-    """The lease may have ended while an attempt waited for its thread. The process never sees it."""
 
 
 class StepCall(Call):
@@ -142,7 +138,7 @@ class StepCall(Call):
         ):
             await self.prepare(started, number)
         value, error = await self._run_function(number)
-        if error is not None and (self.held_up or type(error) is _UnsureError):  # it does not count
+        if error is not None and (self.held_up or type(error) is NotBegunError):  # it does not count
             self.held_up = None
             await instance.checkpoints.check_lease()
             return await self._attempt(before)
@@ -250,9 +246,8 @@ class StepCall(Call):
 
     def _if_covered(self, work: Callable[[], Any]) -> Any:
         """Look at the lease again where the step runs, as its turn there can be long in coming."""
-        checkpoints = self.instance.checkpoints
-        if checkpoints.token is not None and not checkpoints.writer.covers(checkpoints.lapses):
-            raise _UnsureError
+        if not self.instance.checkpoints.is_covered:
+            raise NotBegunError  # the lease may have ended meanwhile
         return work()
 
     async def _await_if_covered(self, work: Callable[[], Any]) -> Any:

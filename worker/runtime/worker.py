@@ -7,7 +7,7 @@ import socket
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -21,6 +21,7 @@ from worker.process.host import Hooks, Observer
 from worker.runtime import monitoring
 from worker.runtime.core import Core, log
 from worker.runtime.engine import Engine
+from worker.runtime.program.beats import lease_keeper
 from worker.runtime.program.forks import EngineLoop
 from worker.store.store import Store
 
@@ -42,6 +43,7 @@ class Worker:
         *,
         observers: Sequence[Observer] = (),
         make_broker: Callable[[Settings, str], Broker] = RabbitBroker,
+        has_keeper: bool = True,
     ) -> None:
         host = re.sub(r"[^A-Za-z0-9-]", "", socket.gethostname().partition(".")[0])[:32]
         self.id = f"{host}-{os.getpid()}-{os.urandom(4).hex()}"
@@ -51,6 +53,7 @@ class Worker:
         self._hooks = hooks
         self._observers = observers
         self._make_broker = make_broker
+        self._has_keeper = has_keeper
         self._engine: Engine | None = None
         self._monitor: Monitor | None = None
         self._started: Future[None] = Future()
@@ -110,10 +113,10 @@ class Worker:
     async def __aexit__(self, *exception: object) -> None:
         await asyncio.to_thread(self.stop)
 
-    def _tags(self) -> list[str]:
-        """Return the hash tags of the partitions in which this worker has a lease."""
+    def _keeper(self) -> AbstractContextManager[None]:
         policies = [process.policy for process in self._catalog.latest.values()]
-        return [each.tag(self.settings.namespace) for policy in policies for each in policy.all_partitions]
+        tags = [each.tag(self.settings.namespace) for policy in policies for each in policy.all_partitions]
+        return lease_keeper(self.id, self.settings, tags) if tags and self._has_keeper else nullcontext()
 
     def _ask_to_stop(self, grace: float | None) -> None:
         """With no grace at all, it stops as a crash would: nothing more is written."""
@@ -122,7 +125,7 @@ class Worker:
 
     def _run(self) -> None:
         try:
-            with asyncio.Runner(loop_factory=EngineLoop) as runner:
+            with self._keeper(), asyncio.Runner(loop_factory=EngineLoop) as runner:
                 runner.run(self._main())
         except BaseException as error:
             if self._started.done():

@@ -36,7 +36,12 @@ class Life:
         self.watcher = Watcher(gate, paths)
         self.broker = MemoryBroker(queues, gate, resume_queues, self._gate_the_writers)
         self.worker = Worker(
-            settings, catalog, hooks, observers=[self.watcher], make_broker=lambda *_: self.broker
+            settings,
+            catalog,
+            hooks,
+            observers=[self.watcher],
+            make_broker=lambda *_: self.broker,
+            has_keeper=False,
         )
         self._starts = starts
         self._writers: list[GatedWriter] = []

@@ -23,8 +23,7 @@ _PASSED_OVER = 1
 
 
 class Patches:
-    """A patch has one answer for each instance. It is stored with the next checkpoint, as is all that
-    depends on it."""
+    """A patch has one answer for each instance. It is stored before the next step begins."""
 
     def __init__(self, instance: "Instance") -> None:
         self._instance = instance
@@ -47,9 +46,7 @@ class Patches:
             elif stored is None or stored.detail:
                 record = Record.instant("patched" if is_new else "unpatched")
                 made = instance.journal.order.handed
-                instance.checkpoints.record(
-                    PATCH + name, record._replace(site=source.locate("").site, made=made)
-                )
+                self._store(PATCH + name, record._replace(site=source.locate("").site, made=made))
             self._answers[name] = is_new
         return self._answers[name]
 
@@ -78,20 +75,24 @@ class Patches:
 
         Code from which a patch has been cleaned out makes that side's calls, and so goes on.
         """
-        record = self._instance.checkpoints.record
         for key, patch in self._lacked():
             if missed := self._missed(patch):
                 self._leave(key, patch, missed)
             del self._unasked[key]
             if not self._later(patch):  # nothing depends on the answer yet
-                record(key, None)
+                self._store(key, None)
             elif patch.state == "patched":
-                record(key, patch._replace(attempts=_PASSED_OVER, detail=0))
+                self._store(key, patch._replace(attempts=_PASSED_OVER, detail=0))
         while self._in_doubt:
             key, patch = self._in_doubt.popitem()
             if missed := self._missed(patch):
                 self._try_other_side(key, patch, missed)
-            record(key, patch._replace(attempts=0))
+            self._store(key, patch._replace(attempts=0))
+
+    def _store(self, key: str, record: Record | None) -> None:
+        """After a crash in the next step, other code must know which path that step was on."""
+        self._instance.checkpoints.record(key, record)
+        self._instance.journal.contested = True
 
     def _lacked(self) -> list[tuple[str, Record]]:
         """Return the patches whose place this run has passed without asking."""

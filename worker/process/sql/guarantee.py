@@ -10,9 +10,10 @@ from contextlib import AbstractContextManager, suppress
 from typing import NamedTuple, Protocol
 
 from worker.model.errors import UsageError, WorkerError
+from worker.process.calls import NotBegunError
 
 
-class BlockedError(Exception):
+class BlockedError(NotBegunError):
     """Another transaction holds a lock that the step's row needs. Trying again costs no attempt."""
 
 

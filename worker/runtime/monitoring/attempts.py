@@ -2,6 +2,7 @@
 
 import asyncio
 
+from worker.process.calls import NotBegunError
 from worker.process.standing import Unwind
 
 
@@ -12,4 +13,4 @@ def step_name(step: str) -> str:
 
 def is_failure(error: BaseException) -> bool:
     """Whether the step itself went wrong, as opposed to being stopped from outside."""
-    return not isinstance(error, Unwind | asyncio.CancelledError | GeneratorExit)
+    return not isinstance(error, Unwind | NotBegunError | asyncio.CancelledError | GeneratorExit)

@@ -4,64 +4,90 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from worker.model.settings import Settings
 from worker.runtime.core import log
 from worker.runtime.program import forks, keeper
 
-EVERY = 0.1
-_LATE = 0.05
+_EVERY, _LATE = 0.1, 0.05
 
 
-class Beats:
+@contextmanager
+def lease_keeper(worker: str, settings: Settings, tags: Sequence[str]) -> Iterator[None]:
     """Without /proc to say whether a worker has been stopped, there is no keeper, and this does nothing."""
-
-    def __init__(self, worker: str, settings: Settings, tags: Sequence[str]) -> None:
-        self._keeper: subprocess.Popen[bytes] | None = None
-        self._last = time.monotonic()
-        if not tags or not Path("/proc/self/stat").exists():
-            return
-        job = {"worker": worker, "pid": os.getpid(), "path": sys.path, "tags": tags}
-        job |= {"redis_url": settings.redis_url, "lease": settings.lease}
-        try:
-            self._keeper = subprocess.Popen(
-                [sys.executable, "-P", keeper.__file__],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                bufsize=0,
-                start_new_session=True,  # out of reach of the terminal's Ctrl-C
-            )
-            assert self._keeper.stdin is not None
-            self._pipe = self._keeper.stdin
-            forks.withhold(self._pipe.fileno())
-            self._pipe.write(json.dumps(job).encode() + b"\n")  # not as arguments, which anybody can read
-            os.set_blocking(self._pipe.fileno(), False)
-        except OSError as error:
-            self._lose(error)
-
-    def beat(self) -> None:
-        """Call it after each wait of `EVERY`."""
-        before, self._last = self._last, time.monotonic()
-        if self._keeper is not None and self._last - before < EVERY + _LATE:
+    job = {"worker": worker, "pid": os.getpid(), "path": list(map(str, sys.path)), "tags": tags}
+    job |= {"redis_url": settings.redis_url, "lease": settings.lease}
+    with ExitStack() as stack:
+        if Path("/proc/self/stat").exists():
             try:
-                self._pipe.write(b".")
+                pipe = stack.enter_context(_started(json.dumps(job).encode()))
             except OSError as error:
-                self._lose(error)
+                _warn(error)
+            else:
+                stack.enter_context(_beating(pipe))
+        yield
 
-    def close(self) -> None:
-        if self._keeper is not None:
-            with suppress(OSError), self._keeper:
-                self._keeper.kill()
-            self._keeper = None
 
-    def _lose(self, error: OSError) -> None:
-        log.warning(
-            "this worker has no lease keeper (%s), so steps that compute can cost it its lease",
-            error,
-            extra={"event": "no_keeper"},
-        )
-        self.close()
+@contextmanager
+def _started(job: bytes) -> Iterator[IO[bytes]]:
+    child = subprocess.Popen(
+        [_python(), "-PS", keeper.__file__],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        bufsize=0,
+        start_new_session=True,  # out of reach of the terminal's Ctrl-C
+    )
+    try:
+        assert child.stdin is not None
+        forks.withhold(child.stdin.fileno())
+        child.stdin.write(job + b"\n")  # not as arguments, which anybody can read
+        os.set_blocking(child.stdin.fileno(), False)
+        yield child.stdin
+    finally:
+        with suppress(OSError), child:
+            child.kill()
+
+
+@contextmanager
+def _beating(pipe: IO[bytes]) -> Iterator[None]:
+    """Not on the engine's loop: if that alone is stuck, the worker must lose its leases."""
+    ended = threading.Event()
+
+    def beat() -> None:
+        try:
+            while not ended.is_set():
+                due = time.monotonic() + _EVERY
+                if not ended.wait(_EVERY) and time.monotonic() - due < _LATE:
+                    pipe.write(b".")
+        except OSError as error:
+            _warn(error)
+
+    thread = threading.Thread(target=beat, name="worker-beats", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+
+
+def _python() -> str:
+    """In uWSGI or a frozen program, `sys.executable` is that program, which must not be started again."""
+    for path in (Path(sys.executable or ""), Path(sys.prefix, "bin", "python3")):
+        if path.name.lower().startswith(("python", "pypy")) and path.exists():
+            return str(path)
+    raise FileNotFoundError("this program has no Python executable")
+
+
+def _warn(error: OSError) -> None:
+    log.warning(
+        "this worker has no lease keeper (%s), so steps that compute can cost it its lease",
+        error,
+        extra={"event": "no_keeper"},
+    )

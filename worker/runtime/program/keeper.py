@@ -22,6 +22,9 @@ def _is_stopped(pid: int) -> bool:
 
 
 def _connect(job: dict[str, Any]) -> Callable[[], None]:
+    import site
+
+    site.main()  # left out at the start, as it can load a whole tracing agent
     sys.path[:] = job["path"]
     from worker.store.extending import Extender
 

@@ -6,11 +6,10 @@ import itertools
 import os
 import sys
 import threading
-from contextlib import closing
 from types import FrameType
 
 from worker.runtime.core import log
-from worker.runtime.program import beats, forks
+from worker.runtime.program import forks
 from worker.runtime.worker import Worker
 
 _EXIT_PATIENCE = 5
@@ -39,14 +38,12 @@ def run_until_signal(worker: Worker) -> None:
     # Instances in flight outlive Python's default collections, so each of those would walk them again.
     gc.freeze()
     gc.set_threshold(50_000)
-    with closing(beats.Beats(worker.id, worker.settings, worker._tags())) as keeper:
-        # Handlers run only on this thread, and a signal that another thread took does not wake it.
-        for round_ in itertools.count(1):
-            if worker.wait(beats.EVERY):
-                return
-            keeper.beat()
-            if round_ % 50 == 0:
-                gc.collect(1)  # with that threshold, a few large objects in a cycle could stay for hours
+    # Handlers run only on this thread, and a signal that another thread took does not wake it.
+    for round_ in itertools.count(1):
+        if worker.wait(0.1):
+            return
+        if round_ % 50 == 0:
+            gc.collect(1)  # with that threshold, a few large objects in a cycle could stay for hours
 
 
 def limit_exit(code: int) -> None:
