@@ -28,9 +28,9 @@ from worker.model.settings import Binding
 from worker.model.views import Encrypted, InstanceDetails, InstanceSummary
 from worker.process.context import AsyncChild, AsyncContext, Child, Context
 from worker.process.policy import Callback
+from worker.process.receiving import Received
 from worker.process.running import RunningStep, current_step
 from worker.process.step_options import Retry, step
-from worker.process.waits import Received
 from worker.runtime.worker import Worker
 
 __all__ = [

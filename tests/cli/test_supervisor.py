@@ -97,6 +97,30 @@ def test_sweep_requeues_for_a_process_that_has_no_worker(stack):
     assert sweeper.stop() == 0
 
 
+def test_dev_reloads_changed_code_outlasts_a_mistake_and_keeps_its_instances(stack):
+    source = stack.folder / "edited.py"
+    code = (
+        "from worker import App\napp = App()\n@app.process\ndef job(ctx, body): ctx.receive('go'); return {}"
+    )
+    source.write_text(code.format(1))
+    urls = ["--amqp-url", stack.rabbit.url, "--redis-url", stack.redis_server.url]
+    dev = OsWorker(
+        ["dev", "edited:app", "--reload", *urls], stack.environment(), stack.folder / "dev.log", stack.folder
+    )
+    stack.workers.append(dev.wait_ready())
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "waiting")
+    source.write_text(code.format("("))
+    until(lambda: "waiting for a change" in dev.log, lambda: dev.log)
+    assert "cannot import edited" in dev.log and "SyntaxError" in dev.log
+    source.write_text(code.format(2))
+    stack.client.send_callback(handle.id, "go")
+    assert handle.result(30) == 2
+    children = psutil.Process(dev.pid).children(recursive=True)
+    assert dev.stop() == 0
+    until(lambda: gone(children), "its workers to end", 10)
+
+
 def test_dev_brings_its_own_servers_and_a_second_terminal_finds_them(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("WORKER_")}
     example = ROOT / "examples" / "orders"

@@ -7,6 +7,7 @@ import time
 import pytest
 
 from tests.apps import saga
+from tests.support.deploys import crash_in, paid
 from tests.support.journal import is_open, note, pass_gate
 from tests.support.stack import ROOT
 from worker import App, InstanceFailedError, Retry, StatusError, step
@@ -207,6 +208,32 @@ def test_one_that_has_failed_is_dropped_by_neither_a_rerun_nor_a_deploy(stack, d
         stack.client.rerun(instance_id)
     deploy(FAIL)
     stack.client.retry(instance_id)
-    assert "float#1@undo has not succeeded" in stack.wait_status(instance_id, "paused").error
+    assert "none with the arguments of float#1@undo" in stack.wait_status(instance_id, "paused").error
     stack.client.resume(instance_id)
     assert stack.wait_status(instance_id, "failed").error.startswith("StepError: step int failed")
+
+
+@pytest.mark.parametrize(
+    ("parts", "pauses", "effects"),
+    [
+        ("a c", True, ["c 0", "slow 1", "a 2"]),
+        ("slow c", True, ["c 0", "slow 1", "slow 1"]),
+        ("a slow", True, ["c 0", "slow 1", "slow 1", "a 2"]),
+        ("a slow b c", False, ["c 0", "slow 1", "slow 1", "b 2", "a 3"]),
+    ],
+    ids=["one in flight is dropped", "one not begun", "one that is done", "one is added"],
+)
+def test_when_their_list_changes_meanwhile_none_gets_the_key_of_another(
+    stack, deploy, monkeypatch, parts, pauses, effects
+):
+    lines = f"import os; for to in os.environ['PARTS'].split():;     ctx.add_compensation(pay, to); {FAIL}"
+    monkeypatch.setenv("PARTS", "a slow c")
+    instance_id = crash_in(stack, deploy, lines, 2)
+    monkeypatch.setenv("PARTS", parts)
+    deploy(lines, wait=False)
+    if pauses:
+        assert "began with 3 compensations" in stack.wait_status(instance_id, "paused").error
+        assert paid(stack) == effects[:2]
+        stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert paid(stack) == effects

@@ -178,3 +178,26 @@ def test_a_crash_in_the_step_of_old_code_does_not_let_new_code_take_the_other_pa
     deploy(patched, wait=False)
     waiting_for(stack, "go", instance_id)
     assert stack.journal.events() == ["pay", "pay"]
+
+
+@pytest.mark.parametrize("wait", ["", "await "], ids=["def", "async def"])
+def test_code_in_which_a_flag_hides_the_patch_is_old_code(stack, deploy, monkeypatch, caplog, wait):
+    lines = f"import os; if os.environ['FLAG'] and {wait}ctx.patched('p'):"
+    lines += f";     {wait}{NEW}; else:;     {wait}{OLD}"
+    monkeypatch.setenv("FLAG", "on")
+    deploy(lines)
+    instance_id = waiting_for(stack, "go")
+    monkeypatch.setenv("FLAG", "")
+    stack.client.send_callback(instance_id, "go")
+    until(lambda: "left to other workers" in caplog.text or stack.journal.read("old"))
+    monkeypatch.setenv("FLAG", "on")
+    stack.wait_status(instance_id, "completed")
+    assert stack.journal.events() == ["new"]
+
+
+def test_a_step_that_had_saved_progress_at_a_crash_has_passed_the_point(stack, deploy):
+    old = "ctx.step(lambda: (current_step().save_progress(1), pay('slow', key=False)) and None)"
+    instance_id = crash_in(stack, deploy, old, 1)
+    deploy(f"{NEW} if ctx.patched('p') else {old}", wait=False)
+    waiting_for(stack, "go", instance_id)
+    assert stack.journal.events() == ["pay", "pay"]

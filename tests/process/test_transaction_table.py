@@ -13,7 +13,8 @@ from tests.support.databases import MARIADB, column, execute, on
 from tests.support.journal import until
 from tests.support.stack import ROOT
 from worker import App
-from worker.process.transactions import TABLE, prune
+from worker.client.pruning import delete_rows
+from worker.process.sql.table import TABLE
 
 engine, mariadb, postgres = databases.engine, databases.mariadb, databases.postgres
 
@@ -93,7 +94,7 @@ def test_pruning_goes_through_every_page_and_leaves_a_namespace_that_differs_in_
     with engine.begin() as connection:
         TABLE.create(connection)
         connection.execute(TABLE.insert(), rows("Shop", range(600)) + rows("shop", range(600, 1800)))
-    assert prune(engine, "shop", datetime.now(UTC), lambda found: found) == 1200
+    assert delete_rows(engine, "shop", datetime.now(UTC), lambda found: found) == 1200
     assert column(engine, "SELECT namespace FROM worker_transactions") == ["Shop"] * 600
 
 
@@ -106,7 +107,7 @@ def test_pruning_does_not_wait_for_an_open_transaction(engine):
     with engine.connect() as frozen:
         frozen.execute(TABLE.insert(), rows("shop", [0]))
         execute(engine, "SET innodb_lock_wait_timeout = 1")
-        assert prune(engine, "shop", datetime.now(UTC), lambda found: found) == 399
+        assert delete_rows(engine, "shop", datetime.now(UTC), lambda found: found) == 399
 
 
 @on(MARIADB)

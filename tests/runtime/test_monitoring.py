@@ -11,9 +11,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.apps.watched import app
-from tests.support.journal import until
+from tests.support.journal import pass_gate, until
 from tests.support.stack import ROOT
-from worker import SettingsError
+from worker import App, SettingsError
 from worker.runtime.monitoring import serve_for_children
 from worker.runtime.monitoring.metrics import MAX_STEP_NAMES
 from worker.servers.ports import free_port
@@ -172,3 +172,25 @@ def test_every_alert_fires_when_it_should_and_not_before():
     assert set(re.findall(r"alert: (\w+)", rules)) == set(re.findall(r"alertname: (\w+)", cases))
     promtool("check", "rules", "--lint-fatal", "config/alerts.yml")
     promtool("test", "rules", "config/alerts.test.yml")
+
+
+def test_the_sweeper_serves_the_demand_of_queues_and_instances_and_then_0(stack):
+    app = App()
+    app.process(name="job")(lambda ctx, body: ctx.receive("never") if body else ctx.step(pass_gate, "go"))
+    stack.embed(app).stop()
+    address = f"127.0.0.1:{free_port()}"
+    stack.spawn("sweep", http=address)
+
+    def demand():
+        text = httpx.get(f"http://{address}/metrics", trust_env=False, verify=False).text
+        return float(re.search(r'worker_demand{process="job"} (.*)', text)[1])
+
+    assert demand() == 0
+    stack.amqp.publish("job", 0, 0, 1)
+    stack.client.start("job", 0)
+    assert demand() == 4
+    stack.embed(app)
+    stack.wait_counts("job", running=3, waiting=1)
+    assert (stack.amqp.depth("job")[0], demand()) == (0, 3)
+    stack.journal.open("go")
+    until(lambda: demand() == 0)

@@ -86,14 +86,20 @@ def test_a_program_that_is_not_python_is_never_started_as_the_keeper(
     stack, monkeypatch, caplog, prefix, keepers
 ):
     def children():
-        return [each for each in psutil.Process().children() if "keeper.py" in " ".join(each.cmdline())]
+        found = psutil.process_iter(["ppid", "cmdline"])
+        own = [each for each in found if each.info["ppid"] == os.getpid()]
+        return [each for each in own if "keeper.py" in " ".join(each.info["cmdline"] or ())]
 
     app = App()
     app.process(name="job")(lambda ctx, body: body)
     monkeypatch.setattr(sys, "executable", "/bin/sh")
     monkeypatch.setattr(sys, "prefix", prefix)
     worker = stack.embed(app)
+    until(lambda: children() or "no lease keeper" in caplog.text)
     assert (len(children()), "no lease keeper" in caplog.text) == (keepers, not keepers)
+    for keeper in children():  # one that is killed is replaced
+        keeper.kill()
+        until(lambda: children() and keeper not in children())  # noqa: B023
     worker.stop()
     assert children() == []
 

@@ -221,6 +221,28 @@ def test_the_buttons_work_after_logging_in(stack, site, browser):
     browser.assert_clean()
 
 
+def test_a_phone_shows_each_status_and_the_waiting_and_failed_counts_without_scrolling(stack, site, browser):
+    app, name = App(), "reconcile_the_supplier_invoices_of_the_month"
+    app.process(name=name)(lambda ctx, body: ctx.receive("go") if body else 1 / 0)
+    stack.embed(app)
+    ids = [stack.client.start(name, body).id for body in (0, 1)]
+    stack.wait_counts(name, failed=1, waiting=1)
+    url = site()
+    script = """return [...document.querySelectorAll(arguments[0])]
+        .filter(each => each.getBoundingClientRect().right <= 350).map(each => each.textContent.trim())"""
+    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        browser.get(url)
+        assert browser.execute_script(script, "#processes th")[:3] == ["Process", "Failed", "Waiting"]
+        browser.get(f"{url}/instances")
+        assert browser.execute_script(script, "td .status, td .id") == ["waiting", ids[1], "failed", ids[0]]
+        browser.get(f"{url}/instances/{ids[0]}")
+        assert browser.execute_script(script, "h1 .status") == ["failed"]
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
 def test_searching_and_paging(stack, site, monkeypatch):
     monkeypatch.setattr(pages, "PAGE_SIZE", 2)
     stack.embed(app)

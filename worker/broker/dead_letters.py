@@ -13,6 +13,8 @@ REASON = "x-worker-reason"
 DEAD_AT = "x-worker-dead-at"
 CALLBACK = "x-worker-callback"
 """On a callback that came from a client and not from a queue: its name and correlation id."""
+PROCESS = "x-worker-process"
+"""On such a callback too, as several processes may share a dead queue."""
 _DROPPED, _DROPPED_BYTES = "x-worker-dropped-headers", 550
 # CC and BCC would route the copy to further queues, and the rest describe the old copy.
 _LEFT_BEHIND = ("x-delivery-count", "x-acquired-count", "x-death", "x-first-death-", "x-last-death-")

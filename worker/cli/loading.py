@@ -16,11 +16,20 @@ def load_app(target: str) -> App:
     if not (source and name):
         example = (source if colon else name) or "shop"
         raise CommandError(f"{target!r} names no app: write MODULE:APP or FILE.py:APP, as in {example}:app")
-    folder, module_name = _place_of_file(source) if source.endswith(".py") else _place_of_module(source)
+    folder, module_name = _place_of(source)
     _check_name_is_free(folder, module_name.partition(".")[0])
     for each in dict.fromkeys(map(str, (Path.cwd(), folder))):
         sys.path.insert(0, each)
     return _app_in(_import(module_name), name, source)
+
+
+def folder_of(target: str) -> Path:
+    """Return the folder from which an app that has been loaded is imported."""
+    return _place_of(target.strip().rpartition(":")[0])[0]
+
+
+def _place_of(source: str) -> tuple[Path, str]:
+    return _place_of_file(source) if source.endswith(".py") else _place_of_module(source)
 
 
 def _place_of_module(source: str) -> tuple[Path, str]:

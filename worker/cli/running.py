@@ -5,14 +5,15 @@ import shlex
 import signal
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 from typer import Argument, Exit, Option
 
-from worker.cli import dev_file
+from worker.cli import dev_file, reloading
 from worker.cli.exits import PACKAGE, CommandError, code_of, line_of
-from worker.cli.loading import load_app
+from worker.cli.loading import folder_of, load_app
 from worker.cli.options import Flags
 from worker.cli.output import note, say
 from worker.model.settings import Settings, load_settings
@@ -21,7 +22,7 @@ from worker.process.definition import Catalog
 from worker.process.host import Hooks
 from worker.runtime.program.logs import configure_logging
 from worker.runtime.program.signals import run_until_signal
-from worker.runtime.program.supervisor import Lifeline, Supervisor
+from worker.runtime.program.supervisor import Ending, Lifeline, Supervisor
 from worker.runtime.worker import Worker
 
 AppPath = Annotated[str, Argument(metavar="APP", help="MODULE:APP or FILE.py:APP.")]
@@ -69,6 +70,7 @@ def dev(
     processes: Processes = None,
     concurrency: Concurrency = None,
     http: Http = None,
+    reload: Annotated[bool, Option("--reload", help="Start the workers afresh when a file changes.")] = False,
 ) -> None:
     """Run an app on a private RabbitMQ and Redis.
 
@@ -76,11 +78,13 @@ def dev(
     folder use them. With --amqp-url or --redis-url, that server is used and not a private one.
 
     Examples:
-      worker dev shop:app
+      worker dev shop:app --reload
       worker send orders orders.jsonl    # in a second terminal
     """
     from worker.servers import RabbitServer, RedisServer
 
+    if reload:
+        reloading.require_watchfiles()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the worker runs, unwind and clean up
     with ExitStack() as cleanup:
         kinds = {"amqp_url": RabbitServer, "redis_url": RedisServer}
@@ -108,6 +112,11 @@ def dev(
         )
         for name in (*servers, "namespace"):
             say(f"  export WORKER_{name.upper()}={shlex.quote(getattr(flags, name) or settings.namespace)}")
+        if reload:
+            # Python would take an edit for none if it kept the file's size and came within the same second.
+            os.environ["PYTHONDONTWRITEBYTECODE"] = "1"
+            make = partial(_supervisor, flags, settings, app, processes or 1)
+            _exit_with(reloading.run_reloading(make, {Path.cwd(), folder_of(app).resolve()}))
         _serve(flags, settings, app, processes)
 
 
@@ -115,7 +124,7 @@ def _serve(
     flags: Flags, settings: Settings, app: str, processes: int | None, lifeline: Lifeline | None = None
 ) -> None:
     if processes is not None:
-        return _supervise(flags, settings, app, processes)
+        _exit_with(_supervisor(flags, settings, app, processes).run())
     worker = load_app(app).worker(settings)
     configure_logging(settings)  # after the import, in which the app may have set up its own
     if lifeline is not None:
@@ -123,14 +132,16 @@ def _serve(
     run_until_signal(worker)
 
 
-def _supervise(flags: Flags, settings: Settings, app: str, processes: int) -> None:
+def _supervisor(flags: Flags, settings: Settings, app: str, processes: int) -> Supervisor:
     configure_logging(settings)
     # With -P, a worker.py in the working directory is not taken for this package.
     python = [sys.executable] if Path.cwd() == PACKAGE.parent else [sys.executable, "-P"]
     # Flags go as variables, since anybody on the machine can read a command line.
     variables = flags.variables(**settings.model_dump(include={"concurrency"}, exclude_unset=True))
-    supervisor = Supervisor([*python, "-m", "worker", "run", "--", app], variables, processes, settings.http)
-    ending = supervisor.run()
+    return Supervisor([*python, "-m", "worker", "run", "--", app], variables, processes, settings.http)
+
+
+def _exit_with(ending: Ending) -> NoReturn:
     if ending.line:
         raise CommandError(ending.line, ending.code)
     raise Exit(ending.code)

@@ -23,7 +23,7 @@ from worker.model.views import (
     QueueView,
     SerialKeyView,
 )
-from worker.process.definition import Catalog, Process, message_with
+from worker.process.definition import Catalog, Payload, Process, message_with
 from worker.process.sends import Properties, outgoing_message
 from worker.process.waits import duration
 from worker.store import transitions
@@ -31,6 +31,7 @@ from worker.store.addresses import Address
 from worker.store.presence import nudge
 
 R = TypeVar("R")
+T = TypeVar("T")
 Checker = Callable[
     [bool, Servers, str | None, Callable[[int], object]], Coroutine[Any, Any, list[CheckFinding]]
 ]
@@ -69,8 +70,8 @@ class AsyncClient:
     @overload
     async def start(
         self,
-        process: Callable[[Any, Any], Awaitable[R]],
-        payload: object,
+        process: Callable[[Any, T], Awaitable[R]],
+        payload: Payload[T],
         duplicate_key: object = None,
         *,
         headers: Mapping[str, object] | None = None,
@@ -79,8 +80,18 @@ class AsyncClient:
     @overload
     async def start(
         self,
-        process: Callable[[Any, Any], R] | str,
+        process: str,
         payload: object,
+        duplicate_key: object = None,
+        *,
+        headers: Mapping[str, object] | None = None,
+        timeout: Duration = 30,
+    ) -> AsyncHandle[Any]: ...
+    @overload
+    async def start(
+        self,
+        process: Callable[[Any, T], R],
+        payload: Payload[T],
         duplicate_key: object = None,
         *,
         headers: Mapping[str, object] | None = None,

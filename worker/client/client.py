@@ -11,10 +11,12 @@ from worker.client.handle import Handle
 from worker.client.session import Servers
 from worker.model.durations import Duration
 from worker.model.settings import Settings
+from worker.process.definition import Payload
 from worker.process.running import run_through
 
 P = ParamSpec("P")
 R = TypeVar("R")
+T = TypeVar("T")
 
 
 class _Calls(AsyncClient):
@@ -57,8 +59,8 @@ class Client:
     @overload
     def start(
         self,
-        process: Callable[[Any, Any], Awaitable[R]],
-        payload: object,
+        process: Callable[[Any, T], Awaitable[R]],
+        payload: Payload[T],
         duplicate_key: object = None,
         *,
         headers: Mapping[str, object] | None = None,
@@ -67,8 +69,18 @@ class Client:
     @overload
     def start(
         self,
-        process: Callable[[Any, Any], R] | str,
+        process: str,
         payload: object,
+        duplicate_key: object = None,
+        *,
+        headers: Mapping[str, object] | None = None,
+        timeout: Duration = 30,
+    ) -> Handle[Any]: ...
+    @overload
+    def start(
+        self,
+        process: Callable[[Any, T], R],
+        payload: Payload[T],
         duplicate_key: object = None,
         *,
         headers: Mapping[str, object] | None = None,
@@ -96,8 +108,8 @@ class Client:
     @overload
     async def start_async(
         self,
-        process: Callable[[Any, Any], Awaitable[R]],
-        payload: object,
+        process: Callable[[Any, T], Awaitable[R]],
+        payload: Payload[T],
         duplicate_key: object = None,
         *,
         headers: Mapping[str, object] | None = None,
@@ -106,8 +118,18 @@ class Client:
     @overload
     async def start_async(
         self,
-        process: Callable[[Any, Any], R] | str,
+        process: str,
         payload: object,
+        duplicate_key: object = None,
+        *,
+        headers: Mapping[str, object] | None = None,
+        timeout: Duration = 30,
+    ) -> Handle[Any]: ...
+    @overload
+    async def start_async(
+        self,
+        process: Callable[[Any, T], R],
+        payload: Payload[T],
         duplicate_key: object = None,
         *,
         headers: Mapping[str, object] | None = None,

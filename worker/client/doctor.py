@@ -138,7 +138,7 @@ def _rabbit(version: str) -> Finding:
 
 async def _access(servers: Servers, policies: Sequence[Policy]) -> AsyncIterator[Finding]:
     broker = await servers.broker()
-    consumed = [queue for policy in policies for queue in policy.consumed_queues]
+    consumed = [queue for policy in policies for queue in (policy.intake_queue, *policy.inner_queues)]
     faults = await access.faults(broker, consumed, [queue.dead for queue in consumed])
     faults += [] if faults else await access.unreadable(broker, [queue.dead for queue in consumed])
     for fault in faults:

@@ -7,7 +7,7 @@ from typing import Literal
 
 from worker.broker.browsing import browse
 from worker.broker.connection import DENIED, RefusedError
-from worker.broker.dead_letters import CALLBACK, DEAD_AT, REASON, revived_copy
+from worker.broker.dead_letters import CALLBACK, DEAD_AT, PROCESS, REASON, revived_copy
 from worker.broker.interface import Queue, publish_to
 from worker.client.session import Servers
 from worker.client.starts import deliver_callback
@@ -38,27 +38,36 @@ def _sources(policy: Policy) -> Iterator[tuple[Queue, Role]]:
     yield policy.resume_queue(policy.version), "resume"
 
 
+async def _all_sources(servers: Servers) -> list[tuple[Policy, Queue, Role]]:
+    """A queue that several processes share is listed once."""
+    found: dict[str, tuple[Policy, Queue, Role]] = {}
+    for policy in await servers.policies():
+        for source, role in _sources(policy):
+            found.setdefault(source.name, (policy, source, role))
+    return list(found.values())
+
+
 async def depths(servers: Servers) -> list[QueueView]:
     broker, views = await servers.broker(), []
-    for policy in await servers.policies():
-        for source, source_role in _sources(policy):
-            roles: tuple[tuple[Queue, Role], ...] = ((source, source_role), (source.dead, "dead"))
-            for queue, role in roles:
-                try:
-                    depth = await broker.depth(queue.name)
-                except RefusedError as error:
-                    if error.code != DENIED:
-                        raise
-                    continue  # another team's, which some versions let only its owner count
-                if depth is not None or role != "dead":
-                    views.append(QueueView(queue.name, policy.name, role, *(depth or (None, None))))
+    for policy, source, source_role in await _all_sources(servers):
+        roles: tuple[tuple[Queue, Role], ...] = ((source, source_role), (source.dead, "dead"))
+        for queue, role in roles:
+            try:
+                depth = await broker.depth(queue.name)
+            except RefusedError as error:
+                if error.code != DENIED:
+                    raise
+                continue  # another team's, which some versions let only its owner count
+            if depth is not None or role != "dead":
+                views.append(QueueView(queue.name, policy.name, role, *(depth or (None, None))))
     return views
 
 
 async def _chosen(servers: Servers, queue: str | None) -> list[tuple[Policy, Queue]]:
-    sources = [(policy, source) for policy in await servers.policies() for source, _ in _sources(policy)]
     chosen = [
-        (policy, source) for policy, source in sources if queue in (None, source.name, source.dead.name)
+        (policy, source)
+        for policy, source, _ in await _all_sources(servers)
+        if queue in (None, source.name, source.dead.name)
     ]
     if queue is not None and not chosen:
         raise NotFoundError(
@@ -105,7 +114,8 @@ async def replay(servers: Servers, queue: str | None, ids: Collection[str] | Non
                 copy = revived_copy(message, source, broker.header_room)
                 match message.headers.get(CALLBACK):
                     case [str(name), str(correlation)] if source == policy.intake_queue:
-                        await deliver_callback(servers, policy, name, correlation, copy)
+                        (target,) = await servers.policies(str(message.headers.get(PROCESS, policy.name)))
+                        await deliver_callback(servers, target, name, correlation, copy)
                     case _:
                         await publish_to(broker, source, copy)
                 held.remove()  # only now that the copy is safe

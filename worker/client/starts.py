@@ -5,7 +5,7 @@ import logging
 import uuid
 from contextlib import suppress
 
-from worker.broker.dead_letters import CALLBACK
+from worker.broker.dead_letters import CALLBACK, PROCESS
 from worker.client.session import Servers
 from worker.codec import read_any
 from worker.model.errors import StartUnknownError, UnavailableError, UnusableMessageError, UsageError
@@ -111,7 +111,7 @@ async def send_callback(
     (policy,) = await servers.policies(address.partition.process if address else target)
     correlation = target if correlation_id is None else checked_key(correlation_id, "correlation_id")
     # It came from no queue, so a replay from the dead queue must be told where it was going.
-    message.headers[CALLBACK] = [name, correlation]
+    message.headers |= {CALLBACK: [name, correlation], PROCESS: policy.name}
     is_stored = await deliver_callback(servers, policy, name, correlation, message)
     if is_stored and address and (doubt := await other_correlation(servers, address, name, correlation)):
         log.warning("%s", doubt, extra={"event": "callback_unmatched", "instance_id": target})

@@ -21,7 +21,7 @@ _LIMIT = f"the limit of {MAX_BODY_BYTES // 2**20} MiB"
 _COMPRESSIONS = {"gzip": "gzip", "x-gzip": "gzip", "deflate": "deflate", "zlib": "deflate"}
 _UNSUPPORTED = {"br", "zstd", "lz4", "snappy", "bzip2", "xz", "lzma", "zip", "compress", "base64"}
 _RECOMPRESS = "compress it with gzip or deflate, or not at all"
-_AS_BYTES = "send JSON, or annotate the process's parameter as bytes"
+_AS_BYTES = "send JSON, or give the body the type bytes"
 _FOREIGN = {
     rb"\xac\xed\x00\x05": "a serialized Java object; give its producer a JSON converter",
     rb"BZh[1-9](1AY&SY|\x17rE8P)": f"compressed with bzip2; {_RECOMPRESS}",

@@ -117,7 +117,7 @@ def _json_reason(text: str, error: json.JSONDecodeError) -> str:
         return "the body is empty"
     if error.pos == 0 and text[0] != '"':
         kind = "XML" if text[0] == "<" else "text"
-        return f"the body is not JSON or msgpack; to take {kind}, annotate the process's parameter as str"
+        return f"the body is not JSON or msgpack; to take {kind}, give the body the type str"
     if error.pos >= len(text) or error.msg.startswith("Unterminated"):
         return "the body is not valid JSON: it is cut short"
     return f"the body is not valid JSON: {json_fault(error)} at line {error.lineno}, column {error.colno}"

@@ -19,6 +19,7 @@ __all__ = [
     "KeyRule",
     "compile_key",
     "compile_number",
+    "compile_optional_key",
     "compile_values",
     "key_text",
     "reads_body",
@@ -53,6 +54,21 @@ def compile_key(rule: KeyRule, what: str) -> Callable[[Message], str]:
             return key_text(value)
         except ValueError as error:
             raise UnusableMessageError(f"{label}: {error}") from None
+
+    return read_key
+
+
+def compile_optional_key(rule: KeyRule, what: str) -> Callable[[Message], str | None]:
+    """Like `compile_key`, but gives None for what is missing or cannot be a key."""
+    is_composite = isinstance(rule, tuple | list)
+    parts = _parts(rule, what) if isinstance(rule, tuple | list) else [rule]
+    getters = [_getter(part, what, absent=(LookupError,)) for part in parts]
+
+    def read_key(message: Message) -> str | None:
+        values = tuple(get(message) for get in getters)
+        with suppress(ValueError):
+            return key_text(values if is_composite else values[0])
+        return None
 
     return read_key
 

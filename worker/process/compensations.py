@@ -16,12 +16,13 @@ from worker.process.journal import mismatches
 from worker.process.journal.identity import Digests
 from worker.process.journal.journal import Journal
 from worker.process.journal.keys import split_key
+from worker.process.journal.rounds import Rounds
 from worker.process.journal.source import Place
 from worker.process.standing import Unwind
 from worker.process.step_options import StepDefinition
 from worker.process.steps import StepCall
 from worker.process.tasks.branches import current_branch
-from worker.store.records import ACCEPTED, UNDO, UNDOING, Blame, Failure, Record
+from worker.store.records import ACCEPTED, UNDO, UNDOING, Blame, Failure, Record, Tie
 
 
 class Compensation(NamedTuple):
@@ -48,7 +49,7 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     if side_threads is not None:
         await side_threads.ended()
 
-    forward = instance.journal
+    forward, due = instance.journal, instance.compensations[::-1]
     instance.turn_to_undoing()
     flow, failed = instance.flow, dict[str, StepError]()
     branch = flow.begin(asyncio.current_task() if instance.process.is_async else None)
@@ -56,9 +57,13 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     current_branch.set(branch)
     with suppress(Unwind):
         if begun is None:
-            instance.checkpoints.record(UNDOING, Record.instant("undoing", ending.value))
+            instance.checkpoints.record(
+                UNDOING, Record.instant("undoing", ending.value)._replace(attempts=len(due))
+            )
             await instance.checkpoints.commit()
-        for compensation in reversed(instance.compensations):
+        elif begun.attempts != len(due):
+            due = _after_change(instance, begun, due)
+        for compensation in due:
             call = _UndoCall(instance, *compensation)
             _check_not_made_by_hand(call, forward)
             try:
@@ -76,6 +81,39 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     return Ending(ending.kind, ending.value, ending.failure, is_undone=True)
 
 
+def _after_change(instance: Instance, begun: Record, due: list[Compensation]) -> list[Compensation]:
+    """The code adds more or fewer than when they began, so only its very arguments tie one to an entry.
+
+    Returns those that have begun first. The entries of the others are set aside, and keep their keys.
+    """
+    journal, by_key, fresh = instance.journal, {}, []
+    left = {key: entry for key, entry in journal.entries.items() if not entry.is_set_aside}
+    for each in due:
+        key = next((key for key in sorted(left, key=split_key) if _is_entry_of(each, key, left[key])), None)
+        if key is None:
+            fresh.append(each)
+        else:
+            by_key[key] = each
+            del left[key]
+    not_begun = begun.attempts - len(journal.entries)
+    names = {each.definition.name for each in fresh}
+    unsure = [key for key, entry in left.items() if entry.state != "done" or split_key(key)[0][0] in names]
+    verdict = f"{ACCEPTED}undoing:{begun.attempts}:{len(due)}"
+    if (unsure or len(fresh) < not_begun) and verdict not in journal.records:
+        journal.pause(mismatches.other_compensations(begun.attempts, len(due), unsure, verdict))
+    changes = {key: entry._replace(tie=Tie("aside", (UNDOING,))) for key, entry in left.items()}
+    for field, record in changes.items():
+        instance.checkpoints.record(field, record)
+    journal.load(journal.records | changes, journal.rounds or Rounds({}), undoing=True)
+    return [by_key[key] for key in sorted(by_key, key=lambda key: journal.entries[key].made or 0)] + fresh
+
+
+def _is_entry_of(compensation: Compensation, key: str, entry: Record) -> bool:
+    digests = compensation.digests
+    is_alike = (entry.arguments, entry.contents) == (digests.plain, digests.contents)
+    return is_alike and split_key(key)[0][0] == compensation.definition.name
+
+
 def _check_not_made_by_hand(call: StepCall, forward: Journal) -> None:
     """A deploy may have put this compensation in the place of an `except` block that has run."""
     verdict = f"{ACCEPTED}undo:{call.site:x}"
@@ -87,7 +125,11 @@ def _check_not_made_by_hand(call: StepCall, forward: Journal) -> None:
 
 def _check_none_is_dropped(journal: Journal) -> None:
     for key, entry in journal.entries.items():
-        if entry.state not in ("done", "discarded") and not journal.has_placed(key):
+        if (
+            entry.state not in ("done", "discarded")
+            and not entry.is_set_aside
+            and not journal.has_placed(key)
+        ):
             journal.pause(mismatches.dropped_compensation(key, entry))
 
 

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from functools import partial
-from typing import Any, Generic, NoReturn, ParamSpec, TypeVar, Unpack, overload
+from typing import Any, Generic, NoReturn, ParamSpec, TypeVar, TypeVarTuple, Unpack, overload
 
 from worker.codec import pack_message
 from worker.model.durations import Duration
@@ -11,19 +11,24 @@ from worker.model.errors import InstanceCancelledError, UsageError
 from worker.model.message import Message
 from worker.process import sends, waits
 from worker.process.compensations import Compensation
+from worker.process.definition import Payload
 from worker.process.first_checkpoint import CheckpointCall
 from worker.process.instance import Instance
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by
 from worker.process.journal.source import Place, locate
 from worker.process.progress import Progress
+from worker.process.receiving import ReceiveCall, Received, reader_for
 from worker.process.running import Saved, run_through
 from worker.process.sends import Properties
+from worker.process.sql.libraries import Engine
 from worker.process.step_options import StepDefinition, define
 from worker.process.steps import StepCall
-from worker.process.waits import Received
+from worker.process.transactions import TransactionCall
 
 P = ParamSpec("P")
 R = TypeVar("R")
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 Pending = Coroutine[Any, Any, R]
 
 
@@ -130,15 +135,38 @@ class AsyncContext(_Facts):
     def sleep(self, duration: Duration) -> Pending[None]:
         return waits.SleepCall(self._instance, duration).run()
 
+    @overload
     def receive(
-        self, name: str, correlation_id: object = None, timeout: Duration | None = None
+        self, name: str, correlation_id: object = None, timeout: Duration | None = None, *, expect: type[T]
+    ) -> Pending[T]: ...
+    @overload
+    def receive(
+        self,
+        name: str,
+        correlation_id: object = None,
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
+    ) -> Pending[Any]: ...
+    def receive(
+        self,
+        name: str,
+        correlation_id: object = None,
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
     ) -> Pending[Any]:
-        return _data_of(self.receive_any([name], correlation_id, timeout))
+        return _data_of(self.receive_any([name], correlation_id, timeout, expect=expect))
 
     def receive_any(
-        self, names: Sequence[str], correlation_id: object = None, timeout: Duration | None = None
+        self,
+        names: Sequence[str],
+        correlation_id: object = None,
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
     ) -> Pending[Received]:
-        return waits.ReceiveCall(self._instance, names, correlation_id, timeout).run()
+        return ReceiveCall(self._instance, names, correlation_id, timeout, expect).run()
 
     def publish(
         self, routing_key: str, body: object, exchange: str = "", **properties: Unpack[Properties]
@@ -148,23 +176,48 @@ class AsyncContext(_Facts):
     def reply(self, body: object, **properties: Unpack[Properties]) -> Pending[None]:
         return sends.ReplyCall(self._instance, body, properties).publish()
 
+    @overload
     def request(
         self,
         routing_key: str,
         body: object,
         exchange: str = "",
         timeout: Duration | None = None,
+        *,
+        expect: type[T],
+        **properties: Unpack[Properties],
+    ) -> Pending[T]: ...
+    @overload
+    def request(
+        self,
+        routing_key: str,
+        body: object,
+        exchange: str = "",
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
+        **properties: Unpack[Properties],
+    ) -> Pending[Any]: ...
+    def request(
+        self,
+        routing_key: str,
+        body: object,
+        exchange: str = "",
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
         **properties: Unpack[Properties],
     ) -> Pending[Any]:
         limit = None if timeout is None else waits.duration(timeout, "timeout")
-        return sends.RequestCall(self._instance, routing_key, body, exchange, properties).run(limit)
+        reader = reader_for(expect)
+        return sends.RequestCall(self._instance, routing_key, body, exchange, properties).run(limit, reader)
 
     @overload
     def spawn(
-        self, process: Callable[[Any, Any], Awaitable[R]], payload: object
+        self, process: Callable[[Any, T], Awaitable[R]], payload: Payload[T]
     ) -> Pending[AsyncChild[R]]: ...
     @overload
-    def spawn(self, process: Callable[[Any, Any], R], payload: object) -> Pending[AsyncChild[R]]: ...
+    def spawn(self, process: Callable[[Any, T], R], payload: Payload[T]) -> Pending[AsyncChild[R]]: ...
     @overload
     def spawn(self, process: str, payload: object) -> Pending[AsyncChild[Any]]: ...
     def spawn(self, process: str | Callable[..., Any], payload: object) -> Pending[AsyncChild[Any]]:
@@ -179,17 +232,24 @@ class AsyncContext(_Facts):
 
     @overload
     def transaction(
-        self, engine: Any, function: Callable[..., Awaitable[R]], /, *args: Any, duplicate_key: object = None
+        self, engine: str, function: Callable[[*Ts], R], /, *args: *Ts, duplicate_key: object = None
     ) -> Pending[R]: ...
     @overload
     def transaction(
-        self, engine: Any, function: Callable[..., R], /, *args: Any, duplicate_key: object = None
+        self,
+        engine: Engine,
+        function: Callable[[Any, *Ts], Awaitable[R]],
+        /,
+        *args: *Ts,
+        duplicate_key: object = None,
     ) -> Pending[R]: ...
+    @overload
     def transaction(
+        self, engine: Engine, function: Callable[[Any, *Ts], R], /, *args: *Ts, duplicate_key: object = None
+    ) -> Pending[R]: ...
+    def transaction(  # type: ignore[misc]
         self, engine: Any, function: Callable[..., Any], /, *args: Any, duplicate_key: object = None
     ) -> Pending[Any]:
-        from worker.process.transactions import TransactionCall  # SQLAlchemy is an extra
-
         return TransactionCall(self._instance, engine, function, args, _key(duplicate_key)).run()
 
     async def restart(self, payload: object) -> NoReturn:
@@ -254,18 +314,45 @@ class Context(_Facts):
         """Wait on a durable timer, holding no thread, lease or delivery."""
         run_through(self._calls.sleep(duration))
 
-    def receive(self, name: str, correlation_id: object = None, timeout: Duration | None = None) -> Any:
+    @overload
+    def receive(
+        self, name: str, correlation_id: object = None, timeout: Duration | None = None, *, expect: type[T]
+    ) -> T: ...
+    @overload
+    def receive(
+        self,
+        name: str,
+        correlation_id: object = None,
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
+    ) -> Any: ...
+    def receive(
+        self,
+        name: str,
+        correlation_id: object = None,
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
+    ) -> Any:
         """Wait for a callback and return its decoded body, or raise `ReceiveTimeoutError`.
 
-        The correlation id defaults to the instance id. A callback that came early is matched too.
+        The correlation id defaults to the instance id. A callback that came early is matched too. With
+        `expect`, the body is given as that type. One that does not fit goes to the dead queue, and the wait
+        stays open.
         """
-        return run_through(self._calls.receive(name, correlation_id, timeout))
+        return run_through(self._calls.receive(name, correlation_id, timeout, expect=expect))
 
     def receive_any(
-        self, names: Sequence[str], correlation_id: object = None, timeout: Duration | None = None
+        self,
+        names: Sequence[str],
+        correlation_id: object = None,
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
     ) -> Received:
         """Like `receive`, for whichever of several callbacks comes first. The others stay unclaimed."""
-        return run_through(self._calls.receive_any(names, correlation_id, timeout))
+        return run_through(self._calls.receive_any(names, correlation_id, timeout, expect=expect))
 
     def publish(
         self, routing_key: str, body: object, exchange: str = "", **properties: Unpack[Properties]
@@ -283,24 +370,50 @@ class Context(_Facts):
         """
         run_through(self._calls.reply(body, **properties))
 
+    @overload
     def request(
         self,
         routing_key: str,
         body: object,
         exchange: str = "",
         timeout: Duration | None = None,
+        *,
+        expect: type[T],
+        **properties: Unpack[Properties],
+    ) -> T: ...
+    @overload
+    def request(
+        self,
+        routing_key: str,
+        body: object,
+        exchange: str = "",
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
+        **properties: Unpack[Properties],
+    ) -> Any: ...
+    def request(
+        self,
+        routing_key: str,
+        body: object,
+        exchange: str = "",
+        timeout: Duration | None = None,
+        *,
+        expect: object = None,
         **properties: Unpack[Properties],
     ) -> Any:
         """Publish with `reply_to` and `correlation_id`, and wait for the answer's decoded body.
 
-        Raises `ReceiveTimeoutError`.
+        Raises `ReceiveTimeoutError`. `expect` is as in `receive`.
         """
-        return run_through(self._calls.request(routing_key, body, exchange, timeout, **properties))
+        return run_through(
+            self._calls.request(routing_key, body, exchange, timeout, expect=expect, **properties)
+        )
 
     @overload
-    def spawn(self, process: Callable[[Any, Any], Awaitable[R]], payload: object) -> Child[R]: ...
+    def spawn(self, process: Callable[[Any, T], Awaitable[R]], payload: Payload[T]) -> Child[R]: ...
     @overload
-    def spawn(self, process: Callable[[Any, Any], R], payload: object) -> Child[R]: ...
+    def spawn(self, process: Callable[[Any, T], R], payload: Payload[T]) -> Child[R]: ...
     @overload
     def spawn(self, process: str, payload: object) -> Child[Any]: ...
     def spawn(self, process: str | Callable[..., Any], payload: object) -> Child[Any]:
@@ -310,17 +423,27 @@ class Context(_Facts):
 
     @overload
     def transaction(
-        self, engine: Any, function: Callable[..., Awaitable[R]], /, *args: Any, duplicate_key: object = None
+        self, engine: str, function: Callable[[*Ts], R], /, *args: *Ts, duplicate_key: object = None
     ) -> R: ...
     @overload
     def transaction(
-        self, engine: Any, function: Callable[..., R], /, *args: Any, duplicate_key: object = None
+        self,
+        engine: Engine,
+        function: Callable[[Any, *Ts], Awaitable[R]],
+        /,
+        *args: *Ts,
+        duplicate_key: object = None,
     ) -> R: ...
+    @overload
     def transaction(
+        self, engine: Engine, function: Callable[[Any, *Ts], R], /, *args: *Ts, duplicate_key: object = None
+    ) -> R: ...
+    def transaction(  # type: ignore[misc]
         self, engine: Any, function: Callable[..., Any], /, *args: Any, duplicate_key: object = None
     ) -> Any:
         """Run `function(connection, *args)` as a step whose SQL writes commit exactly once.
 
+        Given the alias of a Django database instead of an engine, it calls `function(*args)` in `atomic`.
         As the first checkpoint it can carry the duplicate key, and a duplicate then commits nothing.
         """
         return run_through(self._calls.transaction(engine, function, *args, duplicate_key=duplicate_key))

@@ -3,12 +3,13 @@
 import dataclasses
 import inspect
 import typing
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypedDict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias, TypedDict, TypeVar
 
 from pydantic import ValidationError
 
 from worker.codec import body_reader, encode_body, return_annotation
+from worker.model.conditions import Condition
 from worker.model.durations import Duration
 from worker.model.errors import DefinitionError, NotFoundError, UnusableMessageError
 from worker.model.key_rules import KeyRule, reads_body
@@ -24,6 +25,11 @@ from worker.model.settings import (
 )
 from worker.model.wording import as_advice, suggest
 from worker.process.policy import MESSAGE_ID, Callback, Policy, check_name, refusal
+from worker.process.sources import Source
+
+T = TypeVar("T")
+Payload: TypeAlias = T | dict[str, Any]
+"""For a process whose body is a `T`. A plain dict is checked only when it is sent."""
 
 _RULES = ("duplicate_key", "serial", "priority")
 _FROM_TOP_LEVEL = (
@@ -44,6 +50,7 @@ class ProcessOptions(TypedDict, total=False):
 
     name: str
     queue: str
+    when: Mapping[Any, object]
     version: int
     duplicate_key: KeyRule | None
     duplicate_key_ttl: Duration
@@ -77,6 +84,8 @@ class Declaration:
         check_name(self.name, "the process name")
         try:
             self.options = _checked_options(options)
+            when = options.get("when")
+            self.when = None if when is None else Condition(when)
             _body_parameter(function)
         except DefinitionError as error:
             raise DefinitionError(f"process {self.name}: {error}") from None
@@ -89,7 +98,7 @@ class Process:
         self.function = declaration.function
         self.name = declaration.name
         self.is_async = is_async(self.function)
-        self.on_duplicate = declaration.on_duplicate
+        self.on_duplicate, self.when = declaration.on_duplicate, declaration.when
         self.result_type = return_annotation(self.function)
         options = {name: getattr(settings, name) for name in _FROM_TOP_LEVEL}
         options |= {"queue": self.name, **declaration.options, **settings.for_process(self.name)}
@@ -123,7 +132,7 @@ class Process:
 class Catalog:
     """An app's processes under some settings. The highest version of each takes new messages."""
 
-    def __init__(self, declarations: Iterable[Declaration], settings: Settings) -> None:
+    def __init__(self, declarations: Collection[Declaration], settings: Settings) -> None:
         self.versions = [
             Process(each, settings) for each in sorted(declarations, key=lambda each: each.version)
         ]
@@ -132,6 +141,10 @@ class Catalog:
         for process in self.versions:
             if process.policy.partitions != self.latest[process.name].policy.partitions:
                 raise DefinitionError(f"process {process.name}: give all its versions the same partitions")
+        by_queue: dict[str, list[Process]] = {}
+        for name in dict.fromkeys(each.name for each in declarations):
+            by_queue.setdefault(self.latest[name].policy.queue, []).append(self.latest[name])
+        self.sources = [Source(processes) for processes in by_queue.values()]
         readers: dict[str, str] = {}
         for queue, reader in self._queues():
             if readers.setdefault(queue, reader) != reader:
@@ -151,8 +164,9 @@ class Catalog:
         return {each.policy.version: each for each in self.versions if each.name == name}
 
     def _queues(self) -> Iterator[tuple[str, str]]:
+        for source in self.sources:
+            yield source.queue.name, f"process {source.processes[0].name}"
         for name, process in self.latest.items():
-            yield process.policy.queue, f"process {name}"
             for callback in process.policy.callbacks:
                 yield callback.queue, f"callback {callback.name} of process {name}"
 
@@ -175,7 +189,7 @@ def _checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
     options = {
         name: value
         for name, value in given.items()
-        if name not in ("name", "on_duplicate") and (value is not None or name == "duplicate_key")
+        if name not in ("name", "on_duplicate", "when") and (value is not None or name == "duplicate_key")
     }
     if type(options.get("version", 1)) is not int or options.get("version", 1) < 1:
         raise DefinitionError("version is a whole number from 1 up")

@@ -1,6 +1,7 @@
 """What an instance needs from the worker that runs it."""
 
 from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
@@ -22,6 +23,8 @@ class Hooks:
     startup: list[Callable[[], Any]] = field(default_factory=list)
     shutdown: list[Callable[[], Any]] = field(default_factory=list)
     around_step: list[StepHook] = field(default_factory=list)
+    around_run: list[Callable[[], AbstractContextManager[None]]] = field(default_factory=list)
+    """For integrations: entered around each run and each call of a hook, where that runs."""
     failed: list[Callable[[Any, Any], Any]] = field(default_factory=list)
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from worker.broker.interface import Queue
-from worker.codec import Cipher, pack, pack_message
+from worker.codec import Cipher, body_reader, pack, pack_message
 from worker.model.errors import DefinitionError, UnusableMessageError, UsageError
 from worker.model.key_rules import KeyRule, compile_key, compile_number, compile_values
 from worker.model.message import Message
@@ -45,15 +45,20 @@ def check_name(name: object, what: str) -> None:
 
 @dataclass(frozen=True)
 class Callback:
-    """A queue whose messages are callbacks of this name. `correlation_id` is a key rule."""
+    """A queue whose messages are callbacks of this name. `correlation_id` is a key rule.
+
+    With `expect`, the process gets the body as that type, and one that does not fit goes to the dead queue.
+    """
 
     name: str
     queue: str
     correlation_id: KeyRule = "property:correlation_id"
+    expect: Any = None
 
     def __post_init__(self) -> None:
         check_name(self.name, "the callback name")
         compile_key(self.correlation_id, "correlation_id")
+        body_reader(self.expect)
 
 
 @dataclass(frozen=True)
@@ -123,9 +128,10 @@ class Policy:
         return Queue(f"{self.namespace}.replies.{self.name}", self.queue_type)
 
     @property
-    def consumed_queues(self) -> list[Queue]:
+    def inner_queues(self) -> list[Queue]:
+        """Those that it consumes for instances that exist, as an earlier version still does."""
         callbacks = map(self.callback_queue, self.callbacks)
-        return [self.intake_queue, *callbacks, self.replies_queue, self.resume_queue(self.version)]
+        return [*callbacks, self.replies_queue, self.resume_queue(self.version)]
 
     def resume_queue(self, version: int) -> Queue:
         # One for each version, so that an instance reaches only workers that can run it.

@@ -23,7 +23,8 @@ from worker.process.journal.identity import digests
 from worker.process.journal.journal import destination
 from worker.process.journal.mismatches import MismatchError
 from worker.process.policy import refusal
-from worker.process.waits import WaitCall, duration, received
+from worker.process.receiving import AnswerCall, Reader
+from worker.process.waits import WaitCall, duration
 from worker.store import transitions
 from worker.store.addresses import Address
 from worker.store.records import ANSWER, FIRST, RESULT, Failure, Outgoing, Record
@@ -180,15 +181,14 @@ class RequestCall(PublishCall):
         )  # first, so that a duplicate asks nobody
         return await super().perform()
 
-    async def run(self, timeout: float | None) -> Any:
+    async def run(self, timeout: float | None, reader: Reader | None) -> Any:
         await self.send()
-        answer = WaitCall(self.instance, self._answer, timeout)
-        answer.wait = self._answer
+        answer = AnswerCall(self.instance, self._answer, timeout, reader)
         record = await self.instance.flow.outcome(answer)
         if record.state == "timeout":
             error = ReceiveTimeoutError("no answer to the request came in time")
             raise self.instance.failures.add(error, self, answer)
-        return received(record).data
+        return answer.received(record).data
 
 
 class SpawnCall(_SendCall):

@@ -231,12 +231,13 @@ class StepCall(Call):
             self.work,
             self.definition.is_async,
         )
-        if hooks := instance.host.hooks.around_step:
-            work = partial(around.inside_hooks, work, is_async, hooks, running_step.get())
+        hooks = instance.host.hooks.around_step
         if not is_async:
             work = partial(self._if_covered, work)
-        elif not instance.process.is_async:
+        elif hooks or not instance.process.is_async:
             work = partial(self._await_if_covered, work)
+        if hooks:
+            work = partial(around.inside_hooks, work, is_async, hooks, running_step.get())
         if flow.threads is not None and not is_async:
             return self._call_and_outwait(work, timeout)
         if self.driver is not None and not is_async:
@@ -245,7 +246,7 @@ class StepCall(Call):
         return instance.lane.call(work, is_async, timeout, self.name)
 
     def _if_covered(self, work: Callable[[], Any]) -> Any:
-        """Look at the lease again where the step runs, as its turn there can be long in coming."""
+        """Look at the lease again where the step runs, as its turn there, or a hook, can take long."""
         if not self.instance.checkpoints.is_covered:
             raise NotBegunError  # the lease may have ended meanwhile
         return work()

@@ -1,10 +1,10 @@
-"""A step whose outcome commits in the user's own SQL transaction. Needs SQLAlchemy."""
+"""A step whose outcome commits in the user's own SQL transaction."""
 
 import hashlib
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AsyncExitStack, contextmanager, suppress
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,19 +14,10 @@ from worker.model.errors import CodecError, LimitError, SealedError, UsageError
 from worker.process.instance import Instance
 from worker.process.journal import mismatches
 from worker.process.journal.identity import digests
-from worker.process.sql.guarantee import BlockedError, InDoubtError, Marker, commit_once
+from worker.process.sql.guarantee import BlockedError, Database, InDoubtError, Marker, commit_once
+from worker.process.sql.libraries import library_for
 from worker.process.step_options import define
 from worker.process.steps import StepCall
-
-try:
-    import sqlalchemy as sql
-except ImportError:
-    raise UsageError('transactions need SQLAlchemy: install the "sql" extra of checkpoint-worker') from None
-
-from worker.process.sql.alchemy import AlchemyDatabase, blocked_by_contention
-from worker.process.sql.table import TABLE, Row, prune
-
-__all__ = ["TABLE", "Row", "TransactionCall", "prune"]
 
 _REST = 0.1
 """Seconds between two waits for a lock, in which other steps can have the connection."""
@@ -46,19 +37,15 @@ class TransactionCall(StepCall):
         args: Sequence[Any],
         key: str | None,
     ) -> None:
-        given = define(function)
-        async_engine = hasattr(engine, "sync_engine")
-        if not async_engine and not isinstance(engine, sql.Engine):
-            raise UsageError("ctx.transaction takes a SQLAlchemy Engine or AsyncEngine first")
-        if given.is_async and not async_engine:
-            raise UsageError(f"transaction {given.name} is an async def, so it needs an AsyncEngine")
+        given, library = define(function), library_for(engine)
+        if given.is_async and not library.is_async:
+            raise UsageError(f"transaction {given.name} is an async def, {library.needs_for_async}")
         if given.options.at_most_once:
             raise UsageError(f"transaction {given.name} commits once as it is: remove at_most_once")
-        definition = replace(given, is_async=async_engine)
-        work = self._run_async if async_engine else self._run_sync
-        super().__init__(instance, definition, work, digests(args))
+        definition = replace(given, is_async=library.is_async)
+        super().__init__(instance, definition, partial(self._run, math.inf), digests(args))
         instance.first_checkpoint.note_explicit(self, key)
-        self._engine, self._function, self._args, self.duplicate_key = engine, function, args, key
+        self._library, self._function, self._args, self.duplicate_key = library, function, args, key
         self._may_have_committed = self.entry is not None and self.entry.state == "running"
         """While so, the process is told of no failure to connect and of no cancel."""
 
@@ -76,7 +63,7 @@ class TransactionCall(StepCall):
         """Wait for a lock a second at a time, all within one attempt."""
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         # A thread that is abandoned must keep the deadline of its own attempt.
-        self.work = partial(self._run_async if self.definition.is_async else self._run_sync, deadline)
+        self.work = partial(self._run, deadline)
         with suppress(BlockedError):
             return await super().call_work(timeout)
         while True:
@@ -120,30 +107,15 @@ class TransactionCall(StepCall):
         await self.confirm_lease()
         self.in_user_code = True
 
-    def _run_sync(self, deadline: float = math.inf) -> Any:
+    def _run(self, deadline: float) -> Any:
         with self._outwaiting_doubt():
-            with blocked_by_contention(self._engine.dialect):  # a "connect" event can meet SQLite's lock
-                connection = self._engine.connect()
-            with connection:
-                return self._commit_once(
-                    connection, deadline, lambda: self._function(connection, *self._args)
-                )
+            commit = partial(self._commit_once, deadline)
+            outcome = self._library.run(self._marker(), commit, self._function, self._args)
+        return self._await(outcome) if self._library.is_async else outcome
 
-    async def _run_async(self, deadline: float = math.inf) -> Any:
-        from sqlalchemy.util import await_only
-
-        def work(plain: sql.Connection) -> Any:
-            if define(self._function).is_async:
-                return self._commit_once(
-                    plain, deadline, lambda: await_only(self._function(connection, *self._args))
-                )
-            return self._commit_once(plain, deadline, lambda: self._function(plain, *self._args))
-
-        async with AsyncExitStack() as stack:
-            stack.enter_context(self._outwaiting_doubt())
-            with blocked_by_contention(self._engine.dialect):
-                connection = await stack.enter_async_context(self._engine.connect())
-            return await connection.run_sync(work)
+    async def _await(self, outcome: Awaitable[Any]) -> Any:
+        with self._outwaiting_doubt():
+            return await outcome
 
     @contextmanager
     def _outwaiting_doubt(self) -> Iterator[None]:
@@ -152,12 +124,12 @@ class TransactionCall(StepCall):
         except InDoubtError:
             self._may_have_committed = True
             raise
-        except (sql.exc.OperationalError, sql.exc.InterfaceError, sql.exc.TimeoutError, OSError) as error:
+        except self._library.unreachable as error:
             if self._may_have_committed:
                 raise InDoubtError from error
             raise
 
-    def _commit_once(self, connection: sql.Connection, deadline: float, function: Callable[[], Any]) -> Any:
+    def _commit_once(self, deadline: float, database: Database, function: Callable[[], Any]) -> Any:
         result_type, cipher = self.definition.result_type, self.instance.host.cipher
 
         def check_is_awaited() -> None:
@@ -174,7 +146,7 @@ class TransactionCall(StepCall):
             except LimitError as error:
                 raise CodecError(str(error)) from None
 
-        outcome = commit_once(AlchemyDatabase(connection, self._marker()), self.name, run)
+        outcome = commit_once(database, self.name, run)
         try:
             return decode(cipher.open(outcome), result_type)
         except SealedError as error:

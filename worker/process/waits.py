@@ -1,23 +1,18 @@
-"""Waiting: for a timer, a callback, an answer or a child."""
+"""What all waits share, and the plainest of them: a timer."""
 
 import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from worker.codec import read_any, unpack_message
 from worker.model.durations import Duration, seconds
-from worker.model.errors import DefinitionError, ReceiveTimeoutError, SealedError, UsageError
+from worker.model.errors import SealedError, UsageError
 from worker.model.key_rules import key_text
-from worker.model.message import Message
 from worker.process.calls import Call
 from worker.process.journal import mismatches
 from worker.process.journal.identity import NOTHING, Digests, digests
-from worker.process.policy import check_name
 from worker.process.standing import Unwind
 from worker.store import transitions
-from worker.store.addresses import box, box_partition
 from worker.store.records import WAIT_CALL, Record
 from worker.store.transitions import WaitAddress
 
@@ -27,20 +22,15 @@ if TYPE_CHECKING:
 MAX_WAIT = 1000 * 365 * 86400
 
 
-@dataclass(frozen=True, slots=True)
-class Received:
-    """The callback that came first: its name, its decoded body, and the whole message."""
-
-    name: str
-    data: Any
-    message: Message
-
-
 def duration(value: Duration, what: str) -> float:
     try:
         return min(seconds(value), MAX_WAIT)
     except ValueError as error:
         raise UsageError(f"{what}: {error}") from None
+
+
+def timeout_ms(timeout: float | None) -> int:
+    return -1 if timeout is None else round(timeout * 1000)
 
 
 def checked_key(value: object, what: str) -> str:
@@ -90,7 +80,6 @@ class WaitCall(Call):
 async def until_closed(call: Call, timeout: float | None) -> Record:
     """Open a call's wait, or look at it again, and return its record once it has closed."""
     instance, checkpoints = call.instance, call.instance.checkpoints
-    timeout_ms = -1 if timeout is None else round(timeout * 1000)
     await instance.first_checkpoint.store(instance, call)
     addresses = call.addresses() if isinstance(call, WaitCall) else ()
     while True:
@@ -98,7 +87,7 @@ async def until_closed(call: Call, timeout: float | None) -> Record:
         call.bell = instance.lane.bell()  # first, as news can overtake the answer
         lapses = checkpoints.writer.lapses
         answer, record, left = await checkpoints.submit(
-            transitions.poll, call.wait, timeout_ms, addresses, call.is_cancellable
+            transitions.poll, call.wait, timeout_ms(timeout), addresses, call.is_cancellable
         )
         checkpoints.hear(answer, lapses)
         if record:
@@ -126,39 +115,3 @@ class SleepCall(WaitCall):
 
     async def run(self) -> None:
         await self.instance.flow.outcome(self)
-
-
-class ReceiveCall(WaitCall):
-    def __init__(
-        self, instance: "Instance", names: Sequence[str], correlation_id: object, timeout: Duration | None
-    ) -> None:
-        if isinstance(names, str) or not names:
-            raise UsageError('give a list of callback names, such as ["approved", "rejected"]')
-        for name in names:
-            try:
-                check_name(name, "the callback name")
-            except DefinitionError as error:
-                raise UsageError(str(error)) from None
-        self._names = list(dict.fromkeys(names))
-        self._correlation = None if correlation_id is None else checked_key(correlation_id, "correlation_id")
-        limit = None if timeout is None else duration(timeout, "timeout")
-        identity = NOTHING if self._correlation is None else digests([self._correlation])
-        super().__init__(instance, f":receive:{'|'.join(sorted(self._names))}", limit, identity)
-
-    def addresses(self) -> Sequence[WaitAddress]:
-        policy = self.instance.process.policy
-        correlation = self._correlation or self.instance.id
-        home = box_partition(policy.name, policy.partitions, correlation)
-        return [(str(home.number), box(correlation, name), name) for name in self._names]
-
-    async def run(self) -> Received:
-        record = await self.instance.flow.outcome(self)
-        if record.state == "timeout":
-            error = ReceiveTimeoutError(f"no callback {' or '.join(self._names)} came in time")
-            raise self.instance.failures.add(error, self)
-        return received(record)
-
-
-def received(record: Record) -> Received:
-    message = unpack_message(record.value)
-    return Received(record.detail[0].decode(), read_any(message), message)

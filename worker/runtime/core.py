@@ -125,9 +125,9 @@ class Core:
         self.loops = Tasks()
         self._warned: set[str] = set()
 
-    def prefetch(self, process: Process | None = None) -> int:
-        """For a queue whose messages each wait for a place of this process, or for none."""
-        places = self.places.size_for(process) if process else self.settings.concurrency
+    def prefetch(self, *processes: Process) -> int:
+        """For a queue whose messages each wait for a place of one of these processes, or for none."""
+        places = self.places.size_for(processes)
         return self.settings.prefetch or min(places, _MAX_PREFETCH)
 
     def has_room(self, process: Process) -> bool:

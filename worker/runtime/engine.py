@@ -8,7 +8,6 @@ from functools import partial
 from tenacity import AsyncRetrying, retry_if_exception, stop_after_delay, wait_random_exponential
 
 from worker.broker.connection import is_passing
-from worker.broker.interface import Queue
 from worker.model.errors import SettingsError, WorkerError
 from worker.model.setting_sources import process_key
 from worker.model.wording import suggest
@@ -49,7 +48,7 @@ class Engine:
 
     def __init__(self, core: Core, hooks: Hooks) -> None:
         self.core = core
-        self._hooks = core.hooks = hooks
+        core.hooks, core.lanes.around_run = hooks, hooks.around_run
         self._hooks_ran = False
         self._policies = [process.policy for process in core.catalog.latest.values()]
         self._sweepers: dict[Partition, Sweeper] = {}
@@ -80,7 +79,7 @@ class Engine:
         await _patiently(self._check_rabbit)
         await self._check_keys()
         await self._register(replace=True)
-        for hook in self._hooks.startup:
+        for hook in core.hooks.startup:
             await core.lanes.call(hook, is_async(hook))
         self._hooks_ran = True
         for policy in self._policies:
@@ -144,7 +143,7 @@ class Engine:
         await core.sending.cancel()
         await core.broker.close()
         await core.store.close()
-        for hook in reversed(self._hooks.shutdown if self._hooks_ran else ()):
+        for hook in reversed(core.hooks.shutdown if self._hooks_ran else ()):
             try:
                 async with asyncio.timeout(max(core.settings.shutdown_grace, 1)):
                     await core.lanes.call(hook, is_async(hook))
@@ -192,9 +191,8 @@ class Engine:
             made += [
                 callbacks.Callbacks(core, policy, callback).subscription for callback in by_queue.values()
             ]
-            made.append(
-                OrderedIntake(core, process) if policy.takes_turns else intake.subscribe(core, process)
-            )
+        for source in core.catalog.sources:
+            made.append(OrderedIntake(core, source) if source.is_ordered else intake.subscribe(core, source))
         return made
 
     async def _check_redis(self) -> None:
@@ -225,7 +223,9 @@ class Engine:
 
     async def _check_rabbit(self) -> None:
         broker = self.core.broker
-        consumed = [queue for each in self.core.catalog.versions for queue in self._queues_of(each.policy)]
+        catalog = self.core.catalog
+        consumed = [source.queue for source in catalog.sources]
+        consumed += [queue for each in catalog.versions for queue in each.policy.inner_queues]
         consumed = list({queue.name: queue for queue in consumed}.values())
         await broker.check_access(consumed, [queue.dead for queue in consumed])
         for policy in self._policies:
@@ -238,14 +238,6 @@ class Engine:
                 log.warning(
                     "in process %s, %s: %s", policy.name, *UNSURE_CONFIRM, extra={"event": "confirm_risk"}
                 )
-
-    def _queues_of(self, policy: Policy) -> list[Queue]:
-        """An earlier version takes no new messages."""
-        return [
-            queue
-            for queue in policy.consumed_queues
-            if policy in self._policies or queue != policy.intake_queue
-        ]
 
     def _warn_of_annotations(self) -> None:
         for process in self.core.catalog.versions:

@@ -195,8 +195,8 @@ class Outgoing(NamedTuple):
     """An outbox item.
 
     A "publish" or "reply" has a message id as its label and a message as its payload. An "unclaimed"
-    callback has its name, its dead queue as the target, and its message. A "transition" has a
-    partition as its target.
+    callback has its name, its dead queue as the target, and its message. An "unfit" message has the
+    reason instead of a name. A "transition" has a partition as its target.
     """
 
     kind: str

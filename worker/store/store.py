@@ -67,9 +67,9 @@ class Store:
         )
         return list(zip(map(State, replies[::3]), replies[1::3], replies[2::3], strict=True))
 
-    async def backlog(self, partition: Partition) -> int:
+    async def count(self, partition: Partition, status: str) -> int:
         tag = self.tag(partition)
-        return int((await self.link.call(tag, ("ZCARD", f"{tag}:index:created")))[0])
+        return int((await self.link.call(tag, ("ZCARD", f"{tag}:index:{status}")))[0])
 
     async def register(
         self, name: str, partitions: int, description: dict[str, Any], *, replace: bool

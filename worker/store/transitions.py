@@ -32,8 +32,15 @@ def start(new: NewInstance, mode: StartMode, changes: Changes | None = None) -> 
     return pack_raw((*head, *(changes or ((), ()))))
 
 
-def start_in_order(starts: Sequence[NewInstance], deadline: int | None) -> bytes:
-    return pack_raw(("start_in_order", [start(new, "enqueue") for new in starts], deadline or False))
+def start_in_order(starts: Sequence[NewInstance], deadline: int | None, counted: str = "created") -> bytes:
+    return pack_raw(
+        (
+            "start_in_order",
+            [start(new, "enqueue") for new in starts],
+            False if deadline is None else deadline,
+            counted,
+        )
+    )
 
 
 def find_own(key: str, digest: str, seed: str | None) -> bytes:
@@ -58,6 +65,21 @@ def poll(
     cancellable: bool,
 ) -> bytes:
     return pack_raw(("poll", local, token, *changes, step, timeout_ms, addresses, cancellable))
+
+
+def reject(
+    local: str,
+    token: bytes,
+    changes: Changes,
+    step: str,
+    timeout_ms: int,
+    addresses: Sequence[WaitAddress],
+    dead_queue: str,
+    reason: str,
+    message_id: str | None,
+) -> bytes:
+    wait = step, timeout_ms, addresses
+    return pack_raw(("reject", local, token, *changes, *wait, dead_queue, reason, message_id or False))
 
 
 def suspend(

@@ -82,8 +82,10 @@ class Kit:
         """
         __tracebackhide__ = True
         world = self._world
-        routing_key = to if isinstance(to, str) else world.catalog.find(to).policy.queue
-        return sending.send(world, routing_key, body, exchange, properties)
+        if isinstance(to, str):
+            return sending.send(world, to, body, exchange, properties)
+        process = world.catalog.find(to)
+        return sending.send(world, process.policy.queue, body, exchange, properties, process.name)
 
     def send_callback(
         self,

@@ -4,7 +4,7 @@ import uuid
 from typing import Any
 
 from worker.broker.dead_letters import REASON
-from worker.model.errors import NotFoundError
+from worker.model.errors import NotFoundError, UsageError
 from worker.model.message import Message
 from worker.model.wording import suggest
 from worker.process.sends import Properties, outgoing_message
@@ -19,7 +19,9 @@ def is_dead(message: Message) -> bool:
     return REASON in message.headers and message.routing_key.endswith(".dead")
 
 
-def send(world: World, routing_key: str, body: object, exchange: str, given: Properties) -> KitHandle[Any]:
+def send(
+    world: World, routing_key: str, body: object, exchange: str, given: Properties, process: str | None = None
+) -> KitHandle[Any]:
     __tracebackhide__ = True
     world.settle()
     world.sent += 1
@@ -36,6 +38,8 @@ def send(world: World, routing_key: str, body: object, exchange: str, given: Pro
     if starts:
         # After a crash, the redelivery is a duplicate of the instance that this same message started.
         start = max(starts, key=lambda each: each.created)
+        if process not in (None, taker := start.address.partition.process):
+            raise UsageError(f"the message was meant for process {process}, but by `when` it went to {taker}")
         return KitHandle(world, start.address, created=start.created, reply_to=message.reply_to)
     dead = [each for each in world.queues.published[first_published:] if is_dead(each)]
     if dead:

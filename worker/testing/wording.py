@@ -23,6 +23,7 @@ _TRANSITIONS = {
     "start_in_order": "the first checkpoint of {}",
     "claim": "the claim that resumes {}",
     "suspend": "the checkpoint that leaves {} waiting",
+    "reject": "the write rejecting a message for {}",
     "restart": "the restart of {}",
     "finish": "the last checkpoint of {}",
     "sent": "the write that marks the outbox of {} as sent",

@@ -169,5 +169,15 @@ def dropped_compensation(key: str, entry: Record) -> MismatchError:
     )
 
 
+def other_compensations(before: int, now: int, missing: list[str], verdict: str) -> MismatchError:
+    which = f"none with the arguments of {', '.join(missing)}" if missing else "drops one that has not run"
+    return MismatchError(
+        f"the undoing began with {before} compensations, and the code now adds {now} and {which}. If that "
+        "is right, `worker resume` runs those that have not succeeded with the same arguments. Otherwise put "
+        "back what it added",
+        (verdict, Record.instant("accepted")),
+    )
+
+
 def sealed(error: SealedError) -> MismatchError:
     return MismatchError(f"{error}. Give every worker that key, and then use `worker resume`")

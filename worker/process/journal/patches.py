@@ -10,7 +10,7 @@ from worker.process.journal.journal import TIME_LIMIT
 from worker.process.journal.keys import is_key
 from worker.process.journal.mismatches import MismatchError
 from worker.process.standing import Unwind
-from worker.store.records import PATCH, Record, now_ms
+from worker.store.records import PATCH, PROGRESS, Record, now_ms
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -40,7 +40,7 @@ class Patches:
             raise Unwind(instance.standing.halt)
         if name not in self._answers:
             stored = self._unasked.pop(PATCH + name, None)
-            is_new = stored.state == "patched" if stored else not self._has_passed()
+            is_new = stored.state == "patched" if stored else not self.has_passed()
             if stored and stored.attempts == _PASSED_OVER:
                 self._in_doubt[PATCH + name] = stored
             elif stored is None or stored.detail:
@@ -100,7 +100,7 @@ class Patches:
         return [
             (key, patch)
             for key, patch in self._unasked.items()
-            if (patch.made or 0) <= handed and not source.is_still_made(patch.site)
+            if (patch.made or 0) <= handed and not source.is_still_made(patch.site, below=True)
         ]
 
     def _later(self, patch: Record) -> list[str]:
@@ -129,7 +129,7 @@ class Patches:
         instance.checkpoints.record(key, patch._replace(state="unpatched"))
         instance.standing.unwind("released")
 
-    def _has_passed(self) -> bool:
+    def has_passed(self) -> bool:
         """Whether an earlier run made a call after it had got the last outcome that this one has."""
         journal = self._instance.journal
         reached = math.floor(journal.order.handed)  # calls that a deploy has added come between
@@ -139,6 +139,11 @@ class Patches:
             and not each.is_set_aside
             and (each.made >= journal.order.handed or not journal.has_placed(key))
             for key, each in journal.entries.items()
+        ):
+            return True
+        if any(
+            field.startswith(PROGRESS) and not journal.has_placed(field.removeprefix(PROGRESS))
+            for field in journal.records
         ):
             return True
         # Format 1 has no positions, and of a wait only how it closed.

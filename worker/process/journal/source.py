@@ -30,7 +30,7 @@ class Place(NamedTuple):
 _MAX_LINES = 10_000
 _MASK = 0xFFFF_FFFF
 _NOT_USERS = ("worker.", "asyncio.", "contextlib")
-_RUNNERS = ("worker.process.run", "worker.runtime.")
+_RUNNERS = ("worker.process.run.", "worker.runtime.")
 _COMMENT = re.compile(r"""("[^"]*"|'[^']*')|#.*""")
 _LAST_COMMA = re.compile(r",(?=[)\]}])")
 # By the code's id, as hashing it is slow. The code is kept, so that its id is not used again.
@@ -66,13 +66,14 @@ def place_in(frames: Iterable[FrameType], name: str) -> Place:
     return Place(site & _MASK, neighbours & _MASK, files % _MASK + 1, has_twin, bool(is_bare))
 
 
-def is_still_made(site: int) -> bool:
+def is_still_made(site: int, *, below: bool = False) -> bool:
     """Whether a function that has led to the current call has another line that would give this site."""
     current = locate("").site
     for frame in _callers(sys._getframe(1)):
         code = frame.f_code
         rest = current - _checksum(_text(code, _span_at(frame)))
-        if any(site == (rest + _checksum(_text(code, span))) & _MASK for span in set(_spans(code)) if span):
+        spans = {span for span in _spans(code) if span and (not below or span.start > frame.f_lineno)}
+        if any(site == (rest + _checksum(_text(code, span))) & _MASK for span in spans):
             return bool(site)
     return False
 
@@ -149,4 +150,4 @@ def _callers(frame: FrameType | None) -> list[FrameType]:
 @functools.lru_cache(maxsize=1024)
 def _is_users_module(module: object) -> bool | None:
     """None for one that calls the process."""
-    return None if str(module).startswith(_RUNNERS) else not str(module).startswith(_NOT_USERS)
+    return None if f"{module}.".startswith(_RUNNERS) else not str(module).startswith(_NOT_USERS)

@@ -1,7 +1,7 @@
 """What the guarantee needs from a database, done with SQLAlchemy."""
 
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, AsyncExitStack, closing, contextmanager, nullcontext
 from datetime import UTC, datetime
 from typing import Any
 from weakref import WeakSet
@@ -11,15 +11,17 @@ from sqlalchemy.exc import DBAPIError, IntegrityError, SQLAlchemyError
 
 from worker.model.errors import UsageError
 from worker.model.limits import ROW_FORMAT
-from worker.process.sql.dialects import SAVEPOINT, dialect_named, error_codes, is_in_transaction
-from worker.process.sql.guarantee import BlockedError, Found, Marker, Watch
+from worker.process.sql.database import SqlDatabase
+from worker.process.sql.dialects import dialect_named, error_codes, is_in_transaction
+from worker.process.sql.guarantee import BlockedError, Found, Marker
+from worker.process.sql.libraries import Commit, Row
 from worker.process.sql.table import TABLE
+from worker.process.step_options import define
 
 _THIS_ROW = TABLE.c.id == sql.bindparam("row_id")
 _INSERT = TABLE.insert()
 _FIND = sql.select(TABLE.c.outcome).where(_THIS_ROW)
 _STORE = TABLE.update().where(_THIS_ROW, TABLE.c.outcome.is_(None))
-# A plain read would fix the snapshot of a REPEATABLE READ transaction before the function does.
 _FIND_UNFINISHED = sql.select(TABLE.c.id).where(_THIS_ROW, TABLE.c.outcome.is_(None)).with_for_update()
 
 _AUTOCOMMIT = (
@@ -30,19 +32,75 @@ _AUTOCOMMIT = (
 _prepared: "WeakSet[sql.Engine]" = WeakSet()
 
 
-class AlchemyDatabase:
+class Alchemy:
+    needs_for_async = "so it needs an AsyncEngine"
+    unreachable: tuple[type[Exception], ...] = (
+        sql.exc.OperationalError,
+        sql.exc.InterfaceError,
+        sql.exc.TimeoutError,
+        OSError,
+    )
+
+    def __init__(self, engine: Any) -> None:
+        self.is_async = hasattr(engine, "sync_engine")
+        if not self.is_async and not isinstance(engine, sql.Engine):
+            raise UsageError(
+                "ctx.transaction takes a SQLAlchemy Engine or AsyncEngine first, or a Django alias"
+            )
+        self._engine = engine
+
+    def run(self, marker: Marker, commit: Commit, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+        if self.is_async:
+            return self._run_async(marker, commit, function, args)
+        with blocked_by_contention(self._engine.dialect):  # a "connect" event can meet SQLite's lock
+            connection = self._engine.connect()
+        with connection:
+            return commit(AlchemyDatabase(connection, marker), lambda: function(connection, *args))
+
+    async def _run_async(
+        self, marker: Marker, commit: Commit, function: Callable[..., Any], args: Sequence[Any]
+    ) -> Any:
+        from sqlalchemy.util import await_only
+
+        def work(plain: sql.Connection) -> Any:
+            if define(function).is_async:
+                return commit(AlchemyDatabase(plain, marker), lambda: await_only(function(connection, *args)))
+            return commit(AlchemyDatabase(plain, marker), lambda: function(plain, *args))
+
+        async with AsyncExitStack() as stack:
+            with blocked_by_contention(self._engine.dialect):
+                connection = await stack.enter_async_context(self._engine.connect())
+            return await connection.run_sync(work)
+
+    def rows(self, namespace: str, before: datetime, after: str, limit: int) -> list[tuple[str, Row]]:
+        if self.is_async:
+            raise UsageError("prune_transactions takes a plain SQLAlchemy Engine, not an AsyncEngine")
+        if not sql.inspect(self._engine).has_table(TABLE.name):
+            return []
+        page = sql.select(TABLE.c.namespace, TABLE.c.id, TABLE.c.instance_id, TABLE.c.restarts)
+        page = page.where(TABLE.c.namespace == namespace, TABLE.c.created_at < before, TABLE.c.id > after)
+        with self._engine.connect() as connection:
+            found = connection.execute(page.order_by(TABLE.c.id).limit(limit)).all()
+        return [(row[0], Row(*row[1:])) for row in found]
+
+    def delete(self, ids: list[str]) -> int:
+        # For a list of keys InnoDB may scan the table, and so wait for the row of every open transaction.
+        batches = [[each] for each in ids] if self._engine.name in ("mysql", "mariadb") else [ids]
+        with self._engine.begin() as connection:
+            return sum(
+                connection.execute(TABLE.delete().where(TABLE.c.id.in_(each))).rowcount for each in batches
+            )
+
+
+class AlchemyDatabase(SqlDatabase):
     """The guarantee's `Database`. With an async engine, it is used inside `run_sync`."""
 
+    refusals = DBAPIError
+
     def __init__(self, connection: sql.Connection, marker: Marker) -> None:
-        self.marker = marker
+        super().__init__(connection.dialect.name, marker)
         self._connection = connection
-        self._dialect = dialect_named(connection.dialect.name)
-        self._is_sqlite = connection.dialect.name == "sqlite"
         self._this_row = {"row_id": marker.id}
-        self._driver: Any = None
-        self._driver_autocommits = self._driver_tells = False
-        self._transaction_id: object = None
-        self._watch: Watch | None = None
 
     def claim(self) -> bool:
         connection = self._connection
@@ -62,49 +120,6 @@ class AlchemyDatabase:
         with self._begin_impatiently():
             row = self._connection.execute(_FIND, self._this_row).first()
         return None if row is None else Found(row.outcome)
-
-    @contextmanager
-    def watched_by(self, watch: Watch) -> Iterator[None]:
-        if self._dialect.transaction_id:
-            self._transaction_id = self._send(self._dialect.transaction_id)
-        else:
-            self._send(f"SAVEPOINT {SAVEPOINT}")  # it ends with its transaction, however that ends
-        self._driver_tells = bool(is_in_transaction(self._driver))
-        self._listen("before_cursor_execute", lambda _, __, text, *rest: watch.before_statement(text))
-        self._listen("after_cursor_execute", lambda *_: watch.after_statement())
-        self._listen("commit", lambda _: watch.before_commit())
-        self._listen("rollback", lambda _: watch.before_rollback())
-        self._watch = watch
-        try:
-            yield
-        finally:
-            self._watch = None
-
-    def has_ended(self, *, ask_server: bool) -> bool:
-        if self._driver_tells and not is_in_transaction(self._driver):
-            return True
-        if ask_server:
-            watch, self._watch = self._watch, None
-            try:
-                return self._connection.execute(_FIND_UNFINISHED, self._this_row).first() is None
-            except DBAPIError as error:
-                if self.is_transient(error):
-                    raise
-                # It is aborted, as the function's own statement will now be told.
-            finally:
-                self._watch = watch
-        return False
-
-    def count_unasked_commits(self) -> int:
-        return self._driver.total_changes if self._driver_autocommits and self._is_usable else 0
-
-    def can_commit(self) -> bool:
-        return self._is_same_transaction(f"RELEASE SAVEPOINT {SAVEPOINT}")
-
-    def can_undo(self) -> bool:
-        with suppress(SQLAlchemyError):
-            return self._is_same_transaction(f"ROLLBACK TO SAVEPOINT {SAVEPOINT}")
-        return False
 
     def is_transient(self, error: Exception) -> bool:
         return self._connection.invalidated or _is_contention(error, self._connection.dialect)
@@ -131,27 +146,30 @@ class AlchemyDatabase:
     def _is_usable(self) -> bool:
         return not (self._connection.closed or self._connection.invalidated)
 
+    def _has_broken(self, error: Exception) -> bool:
+        return isinstance(error, DBAPIError) and error.connection_invalidated
+
+    def _has_unfinished_row(self) -> bool:
+        return self._connection.execute(_FIND_UNFINISHED, self._this_row).first() is not None
+
+    def _listening(self) -> AbstractContextManager[None]:
+        """The listeners stay with the connection, which is not used again."""
+        watch = self._watch
+        assert watch is not None
+        self._listen("before_cursor_execute", lambda _, __, text, *rest: watch.before_statement(text))
+        self._listen("after_cursor_execute", lambda *_: watch.after_statement())
+        self._listen("commit", lambda _: watch.before_commit())
+        self._listen("rollback", lambda _: watch.before_rollback())
+        return nullcontext()
+
     def _listen(self, event: str, tell: Callable[..., None]) -> None:
         sql.event.listen(self._connection, event, lambda *args: tell(*args) if self._watch else None)
 
-    def _is_same_transaction(self, use_savepoint: str) -> bool:
-        try:
-            if self._dialect.transaction_id:
-                return bool(self._send(self._dialect.transaction_id) == self._transaction_id)
-            self._send(use_savepoint)
-        except DBAPIError as error:
-            if error.connection_invalidated:
-                raise
-            return False
-        return True
-
     def _send(self, statement: str) -> Any:
-        """Return the first value that a statement gives, if it gives any."""
         result = self._connection.exec_driver_sql(statement, execution_options={"stream_results": False})
         return result.scalar() if result.returns_rows else None
 
     def _send_to_driver(self, statement: str) -> Any:
-        """Like `_send`, but SQLAlchemy begins no transaction for it."""
         with closing(self._connection.connection.cursor()) as cursor:
             cursor.execute(statement)
             return cursor.fetchall()[0][0] if cursor.description else None
@@ -164,24 +182,6 @@ class AlchemyDatabase:
                 self._connection.begin()
             self._refuse_autocommit()
             yield
-
-    @contextmanager
-    def _short_lock_timeout(self) -> Iterator[None]:
-        setting = self._dialect.lock_timeout
-        if setting is None:
-            yield
-            return
-        # On SQLite even the BEGIN can wait, so the timeout must be set before it.
-        send = self._send_to_driver if self._is_sqlite else self._send
-        restore = setting.write.format(send(setting.read))
-        try:
-            send(setting.write.format(setting.second))
-            yield
-            send(restore)
-        except BaseException:
-            if self._is_usable and not setting.ends_with_transaction:
-                send(restore)
-            raise
 
     def _refuse_autocommit(self) -> None:
         connection = self._connection

@@ -166,7 +166,8 @@ def _run(database: Database, name: str, function: Callable[[], bytes]) -> bytes:
     if database.can_undo():
         raise TransactionError(
             f"transaction {name} was aborted by a statement that failed, and its function caught the error. "
-            "Let the error leave the function, or run that statement in a savepoint (begin_nested)"
+            "Let the error leave the function, or run that statement in a savepoint (begin_nested, "
+            "or in Django a further atomic)"
         )
     raise _committed(database, name) if _has_committed(database) else _rolled_back(name)
 

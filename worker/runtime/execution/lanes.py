@@ -5,8 +5,8 @@ import contextvars
 import inspect
 import threading
 from collections import Counter
-from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import nullcontext
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -67,6 +67,7 @@ class Lanes:
         self.pacing = Pacing()
         self.thread_lane: Lane = _ThreadLane(self)
         self.loop_lane: Lane = _LoopLane(self, step_threads)
+        self.around_run: Sequence[Callable[[], AbstractContextManager[None]]] = ()
         self.closed = False
         self._tasks: dict[Receiver, asyncio.Task[None]] = {}
         self._hung: Counter[str] = Counter()
@@ -86,6 +87,8 @@ class Lanes:
     def run(self, lane: Lane, work: Coroutine[Any, Any, T]) -> Awaitable[T]:
         """From the engine, run a coroutine on a lane."""
         future = self.engine.loop.create_future()
+        if self.around_run:
+            work = self._surrounded(work)
         if lane is self.loop_lane:
             back = partial(self.engine.post_from, self.processes.loop, _deliver, future)
             self.processes.post_from(self.engine.loop, self.start_task, work, back, contextvars.Context())
@@ -109,6 +112,12 @@ class Lanes:
     ) -> None:
         """On either loop, run `work` as a task and give its `_Outcome` to the receiver."""
         self._tasks[receiver] = OwnedTask(self._report(work, receiver), context=context)
+
+    async def _surrounded(self, work: Awaitable[T]) -> T:
+        with ExitStack() as stack:
+            for manager in self.around_run:
+                stack.enter_context(manager())
+            return await work
 
     async def _report(self, work: Awaitable[Any], receiver: Receiver) -> None:
         try:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from worker.model.settings import Settings
@@ -67,12 +67,12 @@ class Places:
         for process in catalog.versions:
             first = own.get(process.name) or (not process.is_async and threads)
             self._limits[process] = [first, self._all] if first else [self._all]
-        firsts = {limits[0] for limits in self._limits.values()}
-        self.size = min(sum(limit.size for limit in firsts) or self._all.size, self._all.size)
+        self.size = self.size_for(catalog.versions)
         """How many instances can run at once."""
 
-    def size_for(self, process: Process) -> int:
-        return min(limit.size for limit in self._limits[process])
+    def size_for(self, processes: Iterable[Process]) -> int:
+        firsts = {self._limits[process][0] for process in processes}
+        return min(sum(limit.size for limit in firsts) or self._all.size, self._all.size)
 
     def has_room(self, process: Process) -> bool:
         return all(limit.taken < limit.size for limit in self._limits[process])

@@ -7,12 +7,36 @@ from worker.broker.interface import Delivery
 from worker.model.errors import UnusableMessageError
 from worker.model.message import Message
 from worker.process.definition import Process, is_async
+from worker.process.sources import Source
 from worker.runtime.core import Core, log
 from worker.runtime.inbound.holds import Holds
 from worker.runtime.inbound.subscription import bury
 from worker.store import transitions
 from worker.store.addresses import Address, Partition
 from worker.store.records import NewInstance
+
+
+class Entrances:
+    """Those of the processes that share a queue."""
+
+    def __init__(self, core: Core, source: Source) -> None:
+        self.core = core
+        self._source = source
+        self._by_process = {process: Entrance(core, process) for process in source.processes}
+        self.holds = [each.holds for each in self._by_process.values()]
+        first = source.processes[0]
+        self.only = self._by_process[first] if first.when is None else None
+        """The one that takes every message, if there is no `when`."""
+
+    def choose(self, delivery: Delivery) -> "Entrance | None":
+        """Return None for a message that none takes, which goes dead. Can raise `MemoryError`."""
+        try:
+            if delivery.defect:
+                raise UnusableMessageError(delivery.defect)
+            return self._by_process[self._source.process_for(delivery.message)]
+        except UnusableMessageError as error:
+            bury(self.core, self._source.processes[0].name, self._source.queue, delivery, str(error))
+            return None
 
 
 class Entrance:

@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from worker.broker.interface import Delivery, Queue
@@ -42,10 +43,14 @@ class _Inbox:
         """Return whether the message is now in Redis."""
         raise NotImplementedError
 
+    def _check_fits(self, message: Message) -> None:
+        """Raise `UnusableMessageError` if no instance could take it."""
+
     def _receive(self, delivery: Delivery) -> None:
         try:
             _check_readable(delivery)
             correlation = self._correlate(delivery.message)
+            self._check_fits(delivery.message)
         except UnusableMessageError as error:
             return bury(self._core, self._policy.name, self.subscription.queue, delivery, str(error))
         except MemoryError:
@@ -106,6 +111,20 @@ class Callbacks(_Inbox):
         correlate = compile_key(callback.correlation_id, "correlation_id")
         super().__init__(core, policy, policy.callback_queue(callback), correlate)
         self._name = callback.name
+        versions = core.catalog.versions_of(policy.name).values()
+        types = [
+            each.expect for one in versions for each in one.policy.callbacks if each.queue == callback.queue
+        ]
+        # Instances of an older version may expect another type.
+        self._readers = [] if None in types else [body_reader(each) for each in types]
+
+    def _check_fits(self, message: Message) -> None:
+        for read in self._readers[:-1]:
+            with suppress(UnusableMessageError):
+                read(message)
+                return
+        if self._readers:
+            self._readers[-1](message)
 
     async def _store(self, correlation: str, message: Message) -> bool:
         store, queue = self._core.store, self.subscription.queue

@@ -5,10 +5,10 @@ import asyncio
 from worker.broker.interface import Delivery
 from worker.codec import unpacked_size
 from worker.model.errors import StoreError
-from worker.process.definition import Process
+from worker.process.sources import Source
 from worker.runtime.core import Core, log
 from worker.runtime.execution.places import NO_SHARE, SMALL_BODY, Share
-from worker.runtime.inbound.arrival import Arrival, Entrance
+from worker.runtime.inbound.arrival import Arrival, Entrance, Entrances
 from worker.runtime.inbound.first_run import FirstRun
 from worker.runtime.inbound.subscription import Subscription, outwait_shortage
 
@@ -16,14 +16,16 @@ from worker.runtime.inbound.subscription import Subscription, outwait_shortage
 _FULL_POLL = 0.25
 
 
-def subscribe(core: Core, process: Process) -> Subscription:
-    entrance = Entrance(core, process)
+def subscribe(core: Core, source: Source) -> Subscription:
+    entrances = Entrances(core, source)
 
     def receive(delivery: Delivery) -> None:
-        core.work.start(_take(entrance, delivery))
+        only = entrances.only
+        core.work.start(_take(only, delivery) if only else _choose_and_take(entrances, delivery))
 
-    subscription = Subscription(core, process.policy.intake_queue, core.prefetch(process), receive)
-    entrance.holds.window = subscription.window
+    subscription = Subscription(core, source.queue, core.prefetch(*source.processes), receive)
+    for holds in entrances.holds:
+        holds.window = subscription.window
     return subscription
 
 
@@ -40,6 +42,16 @@ async def _see_through(arrival: Arrival, share: Share) -> bool:
     ended = await recording if recording else False
     share.give_back()  # the delivery may be held for long
     return await arrival.settle(ended=ended and ending.settles, handled=ending.kind == "handled_duplicate")
+
+
+async def _choose_and_take(entrances: Entrances, delivery: Delivery) -> None:
+    while delivery.alive and not entrances.core.stopping:
+        try:
+            entrance = entrances.choose(delivery)
+        except MemoryError:
+            await outwait_shortage()
+        else:
+            return await _take(entrance, delivery) if entrance else None
 
 
 async def _take(entrance: Entrance, delivery: Delivery) -> None:

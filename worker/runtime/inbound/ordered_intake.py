@@ -1,4 +1,4 @@
-"""Intake for processes whose instances take turns. One worker at a time stores their messages, in order."""
+"""Intake for a queue with a process whose instances take turns. One worker stores its messages, in order."""
 
 import asyncio
 import time
@@ -9,9 +9,10 @@ from itertools import compress
 from worker.broker.interface import Consumer, Delivery
 from worker.codec import unpacked_size
 from worker.model.errors import WorkerError
-from worker.process.definition import Process
+from worker.process.policy import Policy
+from worker.process.sources import Source
 from worker.runtime.core import Core, log
-from worker.runtime.inbound.arrival import Arrival, Entrance
+from worker.runtime.inbound.arrival import Arrival, Entrances
 from worker.runtime.inbound.subscription import Complaints, SingleWindow, outwait_shortage
 from worker.store import transitions
 from worker.store.addresses import Partition
@@ -27,13 +28,17 @@ class OrderedIntake:
     The second rule covers a frozen worker: until RabbitMQ drops it, it holds the oldest messages.
     """
 
-    def __init__(self, core: Core, process: Process) -> None:
-        self.queue = process.policy.intake_queue
+    def __init__(self, core: Core, source: Source) -> None:
+        self.queue = source.queue
         self._core = core
-        self._policy = process.policy
-        self._entrance = Entrance(core, process)
-        self._window = self._entrance.holds.window = SingleWindow(core, core.prefetch())
-        self._writer = core.store.writer(process.policy.all_partitions[0])
+        self._policies = {each.name: each.policy for each in source.processes}
+        self._entrances = Entrances(core, source)
+        self._window = SingleWindow(core, core.prefetch())
+        for holds in self._entrances.holds:
+            holds.window = self._window
+        # Each has a lease, as a deploy may change which share the queue. They are taken in this order.
+        self._serial = sorted(name for name, policy in self._policies.items() if policy.takes_turns)
+        self._lease_writers = [core.store.writer(Partition(name, 0)) for name in self._serial]
         self._deliveries: deque[Delivery] = deque()
         self._arrived = asyncio.Event()
         self._lease_until = 0.0
@@ -65,9 +70,19 @@ class OrderedIntake:
     async def _keep_lease(self) -> None:
         while not self._core.stopping:
             asked = time.monotonic()
-            answer, self._lease_deadline = await self._writer.write(transitions.hold_intake())
-            self._lease_until = asked + self._core.settings.lease if answer == b"held" else 0
+            self._lease_deadline = await self._hold_leases()
+            self._lease_until = asked + self._core.settings.lease if self._lease_deadline else 0
             await asyncio.sleep(min(self._core.settings.lease / 4, 1))
+
+    async def _hold_leases(self) -> int:
+        """Return when the first of them ends, or 0 if another worker has one."""
+        deadlines = []
+        for writer in self._lease_writers:
+            answer, deadline = await writer.write(transitions.hold_intake())
+            if answer != b"held":
+                return 0
+            deadlines.append(int(deadline))
+        return min(deadlines)
 
     async def _serve(self) -> None:
         complaints = Complaints(f"cannot consume {self.queue.name}")
@@ -76,17 +91,17 @@ class OrderedIntake:
                 if self._holds_lease and await self._has_space() and await self._queue_is_free():
                     await self._consume()
             await asyncio.sleep(_POLL / 4)
-        await self._writer.write(transitions.release_intake())
+        await asyncio.gather(*[each.write(transitions.release_intake()) for each in self._lease_writers])
 
     async def _has_space(self) -> bool:
-        limit = self._policy.max_backlog
-        for partition in self._policy.all_partitions:
-            # Going on only well below the bound keeps the consumer from flapping.
-            bound = limit * 0.9 if partition in self._full_backlogs else limit
-            if await self._core.store.backlog(partition) >= bound:
-                await asyncio.sleep(_POLL)
-                return False
-            self._full_backlogs.discard(partition)
+        for policy in self._policies.values():
+            for partition in policy.all_partitions:
+                # Going on only well below the bound keeps the consumer from flapping.
+                bound = policy.max_backlog * (0.9 if partition in self._full_backlogs else 1)
+                if await self._core.store.count(partition, _backlog_status(policy)) >= bound:
+                    await asyncio.sleep(_POLL)
+                    return False
+                self._full_backlogs.discard(partition)
         return True
 
     async def _queue_is_free(self) -> bool:
@@ -102,7 +117,7 @@ class OrderedIntake:
                 log.warning(
                     "queue %s has another consumer, and order needs a single one: stop that consumer",
                     self.queue.name,
-                    extra={"event": "intake_blocked", "process_name": self._policy.name},
+                    extra={"event": "intake_blocked", "process_name": self._serial[0]},
                 )
             if free < 2:
                 await asyncio.sleep(_POLL / 2)
@@ -124,7 +139,7 @@ class OrderedIntake:
                         await self._arrived.wait()
         finally:
             ended.cancel()
-            self._entrance.holds.let_go()
+            self._let_go()
             await consumer.close()
             self._deliveries.clear()
 
@@ -133,15 +148,20 @@ class OrderedIntake:
         while self._holds_lease:
             with suppress(TimeoutError):
                 return await asyncio.wait_for(consumer.ended(), self._lease_until - time.monotonic())
-        self._entrance.holds.let_go()
+        self._let_go()
         await consumer.close()
 
+    def _let_go(self) -> None:
+        for holds in self._entrances.holds:
+            holds.let_go()
+
     def _warn_full(self) -> None:
-        log.warning(
-            "process %s has max_backlog instances waiting for their turn, so its intake pauses",
-            self._policy.name,
-            extra={"event": "backlog_full", "process_name": self._policy.name},
-        )
+        for name in {partition.process for partition in self._full_backlogs}:
+            log.warning(
+                "process %s has max_backlog instances waiting for their turn, so its intake pauses",
+                name,
+                extra={"event": "backlog_full", "process_name": name},
+            )
 
     def _receive(self, delivery: Delivery) -> None:
         self._deliveries.append(delivery)
@@ -161,7 +181,10 @@ class OrderedIntake:
         while self._deliveries and count < _CHUNK and size < _CHUNK_BYTES:
             delivery = self._deliveries[0]
             try:
-                arrival = self._entrance.decode(delivery) if delivery.alive else None
+                entrance = (
+                    (self._entrances.only or self._entrances.choose(delivery)) if delivery.alive else None
+                )
+                arrival = entrance.decode(delivery) if entrance else None
             except MemoryError:
                 break
             self._deliveries.popleft()
@@ -174,14 +197,14 @@ class OrderedIntake:
         """A message's way, here: store it in order and confirm it. Whichever worker gets its turn runs it."""
         allowed = await asyncio.gather(*[each.before_checkpoint() for each in arrivals])
         arrivals = list(compress(arrivals, allowed))
-        writer = self._core.store.writer(partition)
+        writer, policy = self._core.store.writer(partition), self._policies[partition.process]
         while arrivals:
             # Past the lease, another worker may have been given these. A confirmed one has no other copy.
             deadline = None if arrivals[0].confirmed else self._lease_deadline
             _, results, backlog = await writer.write(
-                transitions.start_in_order([each.new for each in arrivals], deadline)
+                transitions.start_in_order([each.new for each in arrivals], deadline, _backlog_status(policy))
             )
-            if backlog >= self._policy.max_backlog:
+            if backlog >= policy.max_backlog:
                 self._full_backlogs.add(partition)
             for arrival, result in zip(arrivals, results, strict=True):
                 if result[0] not in (b"full", b"late"):
@@ -202,3 +225,8 @@ class OrderedIntake:
             arrival.argument = arrival.delivery.message.data = None
         if not await arrival.settle():
             self._receive(arrival.delivery)
+
+
+def _backlog_status(policy: Policy) -> str:
+    """A process that merely shares the queue takes no turns, and its backlog waits for a worker instead."""
+    return "created" if policy.takes_turns else "enqueued"

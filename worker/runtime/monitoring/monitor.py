@@ -5,18 +5,21 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from contextlib import suppress
 
 from prometheus_client import Metric, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 
+from worker.broker.connection import RefusedError
 from worker.model.errors import WorkerError
 from worker.model.views import STATUSES
+from worker.process.policy import Policy
 from worker.runtime.core import Core
 from worker.runtime.monitoring.endpoint import Endpoint
 from worker.runtime.monitoring.metrics import Metrics
 from worker.store import listing
 
-_REDIS_PATIENCE = 2.0
+_REDIS_PATIENCE, _RABBIT_PATIENCE = 2.0, 1.0
 _GAUGES = {
     "stuck_outboxes": ("worker_stuck_outboxes", "Outboxes whose next message could not be published."),
     "stranded": ("worker_stranded_instances", "Unfinished instances whose version no live worker has."),
@@ -74,22 +77,44 @@ class Monitor:
             return {}
         reading = asyncio.run_coroutine_threadsafe(_counts(core), core.lanes.engine.loop)
         try:
-            return reading.result(_REDIS_PATIENCE)
+            return reading.result(_REDIS_PATIENCE + _RABBIT_PATIENCE)
         except (TimeoutError, WorkerError, CancelledError):
             reading.cancel()
             return {}
 
 
 async def _counts(core: Core) -> dict[str, Counter[str]]:
-    totals = {name: Counter[str]() for name in core.catalog.latest}
+    policies = [process.policy for process in core.catalog.latest.values()]
+    # A worker that only sweeps speaks for the whole namespace.
+    policies = policies or list(map(Policy.from_description, (await core.store.processes()).values()))
+    totals = {policy.name: Counter[str]() for policy in policies}
     workers = (await core.store.workers()).values()
     # One at a time, so that a scrape never takes the connections that checkpoints need.
-    for name, process in core.catalog.latest.items():
-        live = listing.live_versions(workers, name)
-        live |= set(core.catalog.versions_of(name))
-        for partition in process.policy.all_partitions:
-            totals[name].update(await listing.counts(core.store, partition, live))
+    for policy in policies:
+        live = listing.live_versions(workers, policy.name) | set(core.catalog.versions_of(policy.name))
+        for partition in policy.all_partitions:
+            totals[policy.name].update(await listing.counts(core.store, partition, live))
+    with suppress(TimeoutError, WorkerError):  # too low a demand would scale workers away, so give none
+        async with asyncio.timeout(_RABBIT_PATIENCE):
+            for name, ready in (await _ready_messages(core, policies)).items():
+                totals[name]["demand"] = ready + totals[name]["enqueued"] + totals[name]["running"]
     return totals
+
+
+async def _ready_messages(core: Core, policies: list[Policy]) -> dict[str, int]:
+    """A shared queue counts for its first process. A resume message's instance is counted as enqueued."""
+    owners: dict[str, str] = {}
+    for policy in sorted(policies, key=lambda each: each.name):
+        for queue in (policy.queue, policy.replies_queue.name, *(each.queue for each in policy.callbacks)):
+            owners.setdefault(queue, policy.name)
+    ready = {policy.name: 0 for policy in policies}
+    for queue, name in owners.items():
+        try:
+            depth = await core.broker.depth(queue)
+        except RefusedError:  # another team's, which some versions let only its owner count
+            continue
+        ready[name] += depth.messages if depth else 0
+    return ready
 
 
 def _stored(totals: dict[str, Counter[str]]) -> Iterator[Metric]:
@@ -100,6 +125,13 @@ def _stored(totals: dict[str, Counter[str]]) -> Iterator[Metric]:
         for status in STATUSES:
             instances.add_metric([name, status], counts[status])
     yield instances
+    demand = GaugeMetricFamily(
+        "worker_demand", "Messages and instances that need a worker now, or have one.", labels=["process"]
+    )
+    for name, counts in totals.items():
+        if "demand" in counts:
+            demand.add_metric([name], counts["demand"])
+    yield demand
     for count, (metric, meaning) in _GAUGES.items():
         family = GaugeMetricFamily(metric, meaning, labels=["process"])
         for name, counts in totals.items():

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -16,6 +16,7 @@ from worker.runtime.core import log
 from worker.runtime.program import forks, keeper
 
 _EVERY, _LATE = 0.1, 0.05
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300.0
 
 
 @contextmanager
@@ -23,15 +24,36 @@ def lease_keeper(worker: str, settings: Settings, tags: Sequence[str]) -> Iterat
     """Without /proc to say whether a worker has been stopped, there is no keeper, and this does nothing."""
     job = {"worker": worker, "pid": os.getpid(), "path": list(map(str, sys.path)), "tags": tags}
     job |= {"redis_url": settings.redis_url, "lease": settings.lease}
-    with ExitStack() as stack:
-        if Path("/proc/self/stat").exists():
-            try:
-                pipe = stack.enter_context(_started(json.dumps(job).encode()))
-            except OSError as error:
-                _warn(error)
-            else:
-                stack.enter_context(_beating(pipe))
+    ended = threading.Event()
+    thread = threading.Thread(
+        target=_keep, args=(json.dumps(job).encode(), ended), name="worker-beats", daemon=True
+    )
+    thread.start()
+    try:
         yield
+    finally:
+        ended.set()
+        thread.join()
+
+
+def _keep(job: bytes, ended: threading.Event) -> None:
+    """Not on the engine's loop: if that alone is stuck, the worker must lose its leases."""
+    pause = _FIRST_PAUSE
+    while Path("/proc/self/stat").exists() and not ended.is_set():
+        try:
+            with _started(job) as pipe:
+                while not ended.is_set():
+                    due = time.monotonic() + _EVERY
+                    if not ended.wait(_EVERY) and time.monotonic() - due < _LATE:
+                        pipe.write(b".")
+        except OSError as error:
+            log.warning(
+                "this worker has no lease keeper (%s), so steps that compute can cost it its lease",
+                error,
+                extra={"event": "no_keeper"},
+            )
+            ended.wait(None if isinstance(error, FileNotFoundError) else pause)
+            pause = min(pause * 2, _LONGEST_PAUSE)
 
 
 @contextmanager
@@ -54,40 +76,9 @@ def _started(job: bytes) -> Iterator[IO[bytes]]:
             child.kill()
 
 
-@contextmanager
-def _beating(pipe: IO[bytes]) -> Iterator[None]:
-    """Not on the engine's loop: if that alone is stuck, the worker must lose its leases."""
-    ended = threading.Event()
-
-    def beat() -> None:
-        try:
-            while not ended.is_set():
-                due = time.monotonic() + _EVERY
-                if not ended.wait(_EVERY) and time.monotonic() - due < _LATE:
-                    pipe.write(b".")
-        except OSError as error:
-            _warn(error)
-
-    thread = threading.Thread(target=beat, name="worker-beats", daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        ended.set()
-        thread.join()
-
-
 def _python() -> str:
     """In uWSGI or a frozen program, `sys.executable` is that program, which must not be started again."""
     for path in (Path(sys.executable or ""), Path(sys.prefix, "bin", "python3")):
         if path.name.lower().startswith(("python", "pypy")) and path.exists():
             return str(path)
     raise FileNotFoundError("this program has no Python executable")
-
-
-def _warn(error: OSError) -> None:
-    log.warning(
-        "this worker has no lease keeper (%s), so steps that compute can cost it its lease",
-        error,
-        extra={"event": "no_keeper"},
-    )

@@ -6,7 +6,7 @@ import socket
 import subprocess
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from types import FrameType
@@ -114,8 +114,12 @@ class Supervisor:
         self._slots = [_Slot(number, _loopback_address() if http else None) for number in range(count)]
         self._signals: list[int] = []
 
-    def run(self) -> Ending:
-        """Run until SIGTERM or SIGINT, or until a child's very first start fails and says why."""
+    @property
+    def is_signalled(self) -> bool:
+        return bool(self._signals)
+
+    def run(self, until: Callable[[], bool] = bool) -> Ending:
+        """Run until SIGTERM, SIGINT or `until`, or until a child's very first start fails and says why."""
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._on_signal)
         with ExitStack() as cleanup:
@@ -124,8 +128,8 @@ class Supervisor:
 
                 cleanup.callback(serve_for_children(self._http, self._addresses).close)
             cleanup.callback(self._kill_all)
-            failure = self._keep_alive()
-            if not failure:
+            failure = self._keep_alive(until)
+            if self._signals and not failure:
                 log.info(
                     "stopping once running steps end; a second signal stops at once",
                     extra={"event": "stopping"},
@@ -139,8 +143,8 @@ class Supervisor:
     def _addresses(self) -> dict[int, str | None]:
         return {slot.number: slot.http if slot.child else None for slot in self._slots}
 
-    def _keep_alive(self) -> Ending | None:
-        while not self._signals:
+    def _keep_alive(self, until: Callable[[], bool]) -> Ending | None:
+        while not (self._signals or until()):
             for slot in self._slots:
                 if slot.child is None:
                     if time.monotonic() >= slot.due:

@@ -78,8 +78,9 @@ class Outboxes:
                 )
             return "sent"
         message = unpack_message(core.cipher.open(item.payload))
-        if item.kind == "unclaimed":
-            reason = f"no instance claimed callback {item.label} within keep_callbacks"
+        if item.kind in ("unclaimed", "unfit"):
+            unclaimed = f"no instance claimed callback {item.label} within keep_callbacks"
+            reason = unclaimed if item.kind == "unclaimed" else item.label
             await publish_to(
                 core.broker,
                 Queue(item.target, self._policy.queue_type),

@@ -78,3 +78,23 @@ local function hand_over(callback, waiter)
   local partition, id, step, wait_number = read_subscriber(waiter)
   tell(partition, callback[2], 'offer', id, step, wait_number, callback, PARTITION)
 end
+
+-- Answers that came after a request's first, for when that turns out not to fit. They are a record's value.
+local SPARE, MAX_SPARES = ':spare:', 20
+
+local function spare_answers(id, step)
+  local record = call('HGET', STEPS .. id, SPARE .. step)
+  return record and cmsgpack.unpack(cmsgpack.unpack(record)[2]) or {}
+end
+
+local function store_spare_answers(id, step, answers)
+  if #answers == 0 then return call('HDEL', STEPS .. id, SPARE .. step) end
+  call('HSET', STEPS .. id, SPARE .. step, cmsgpack.pack({'spare', cmsgpack.pack(answers), NOW, NOW, 0}))
+end
+
+local function take_spare_answer(id, step)
+  local answers = spare_answers(id, step)
+  local first = table.remove(answers, 1)
+  store_spare_answers(id, step, answers)
+  return first
+end

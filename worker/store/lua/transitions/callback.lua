@@ -1,10 +1,12 @@
 -- A callback's way: `callback` takes it in, `keep` matches or stores it, `offer` closes a wait with it.
 -- It is in exactly one place at any time: a box, an outbox, or a step record.
 
+local SEEN = PREFIX .. 'callback-seen:'
+
 -- Takes: `message_id` or false; `keep`, the ms until nobody's callback goes to `dead_queue`.
 -- Returns: 'stored', 'duplicate' or 'full'.
 function transitions.callback(box, name, message, message_id, dead_queue, keep)
-  local seen = message_id and PREFIX .. 'callback-seen:' .. box .. message_id
+  local seen = message_id and SEEN .. box .. message_id
   if seen and call('EXISTS', seen) == 1 then return 'duplicate' end
   -- One that ends a wait helps to drain a full Redis.
   if FULL and not first_in(SUBSCRIPTIONS, box) then return 'full' end
@@ -12,6 +14,9 @@ function transitions.callback(box, name, message, message_id, dead_queue, keep)
   transitions.keep({next_number(), box, name, message, dead_queue, NOW, NOW + keep})
   return 'stored'
 end
+
+-- A callback has been rejected. Mended or replayed, it may come again under the same id.
+function transitions.unsee(box, message_id) call('DEL', SEEN .. box .. message_id) end
 
 function transitions.keep(callback)
   local number, box = callback[1], callback[2]

@@ -1,7 +1,7 @@
 -- Closes the wait that is meant for one thing, a child's news or a request's answer, even before it opens.
 --
 -- Returns: 'stored', 'duplicate', 'late' (it had timed out) or 'gone' (the instance has ended).
--- Twice: the first answer stands, and so does a child's last word.
+-- Twice: the first answer stands unless the process rejects it, and so does a child's last word.
 
 local UNOPENED, EMPTY = {NOW, 0, '', {}}, cmsgpack.pack({})
 
@@ -14,14 +14,26 @@ end
 
 local function read_record(id, step) return unpack(cmsgpack.unpack(call('HGET', STEPS .. id, step) or EMPTY)) end
 
+local function keep_spare(id, step, message)
+  local answers = spare_answers(id, step)
+  if #answers == MAX_SPARES then return 'late' end
+  answers[#answers + 1] = message
+  store_spare_answers(id, step, answers)
+  return 'duplicate'
+end
+
 local function deliver_answer(instance, step, message)
-  local before = read_record(instance.id, step)
+  local before, first, _, _, _, detail = read_record(instance.id, step)
+  local has_ended = FINISHED[instance.status] and instance.status ~= 'failed'
+  if before == 'received' and message ~= first and not has_ended and not is_overdue(detail) then
+    return keep_spare(instance.id, step, message)
+  end
   if before == 'timeout' and was_failed_by(instance, step) then -- it is kept for a retry
     local kept = call('HSETNX', STEPS .. instance.id, step .. ':late', wait_record(UNOPENED, 'received', message, ''))
     return kept == 1 and 'stored' or 'duplicate'
   end
   if before then return before == 'received' and 'duplicate' or 'late' end
-  if FINISHED[instance.status] and instance.status ~= 'failed' then return 'gone' end
+  if has_ended then return 'gone' end
   local wait = open_wait(instance.id, step) or UNOPENED
   if is_overdue(wait) then
     close_wait(instance, step, wait, 'timeout', '', '')

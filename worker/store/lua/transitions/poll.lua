@@ -17,6 +17,12 @@ local function subscribe(id, step, wait)
   end
 end
 
+local function open(instance, step, wait)
+  call('HSET', WAITS .. instance.id, step, cmsgpack.pack(wait))
+  set(instance, 'polled', '1')
+  subscribe(instance.id, step, wait)
+end
+
 -- A callback that came in time may still be on its way from another partition, so each box is asked.
 local function time_out(instance, step, wait)
   local addresses = wait[4]
@@ -44,11 +50,7 @@ function transitions.poll(id, token, steps, outbox, step, timeout, addresses, ca
     elseif instance.cancel and cancellable then
       close_wait(instance, step, wait, 'interrupted', '', '')
     else
-      if not opened then
-        call('HSET', WAITS .. id, step, cmsgpack.pack(wait))
-        set(instance, 'polled', '1')
-        subscribe(id, step, wait)
-      end
+      if not opened then open(instance, step, wait) end
       if is_overdue(wait) and not wait[5] and open_wait(id, step) then time_out(instance, step, wait) end
       if wait[2] > NOW then left = wait[2] - NOW end
     end
@@ -71,4 +73,30 @@ function transitions.abandon(id, token, steps, outbox, step)
     call('HDEL', STEPS .. id, step)
     tell(home, box, 'keep', {number, box, record[6][1], record[2], dead_queue, arrived, deadline})
   end
+end
+
+-- A checkpoint that sends the message which has closed a wait to a dead queue, as its body does not fit.
+-- The wait is open again, with the deadline that it had.
+--
+-- Takes: `timeout` and `addresses` as `poll` does; `dead_queue`, for a message that does not name its own.
+-- Returns: the answer of a checkpoint.
+function transitions.reject(id, token, steps, outbox, step, timeout, addresses, dead_queue, reason, message_id)
+  local instance = load_owned(id, token)
+  if not instance then return 'lost' end
+  write_changes(id, steps, outbox)
+  local _, message, opened, _, _, detail = unpack(cmsgpack.unpack(call('HGET', STEPS .. id, step)))
+  local way_back = detail[4]
+  count('dead')
+  post('dead:' .. next_number(), 'unfit', reason, way_back and way_back[4] or dead_queue, message)
+  if way_back and message_id then tell(way_back[1], way_back[3], 'unsee', way_back[3], message_id) end
+  -- An answer can come before its wait has opened, and so before that has a deadline.
+  local deadline = detail[2] > 0 and detail[2] or timeout >= 0 and opened + timeout or 0
+  local wait, spare = {opened, deadline, next_number(), addresses}, take_spare_answer(id, step)
+  if spare then
+    call('HSET', STEPS .. id, step, wait_record(wait, 'received', spare, ''))
+  else
+    call('HDEL', STEPS .. id, step)
+    open(instance, step, wait)
+  end
+  return request(instance.cancel, instance.pause)
 end

@@ -46,15 +46,15 @@ end
 
 -- Several starts that a full Redis must take or refuse together, since their order matters.
 --
--- Takes: `deadline`, the end of the sender's intake lease, or false.
--- Returns: {'ok', the result of each start or {'late'}, how many instances now wait for a turn}.
-function transitions.start_in_order(starts, deadline)
+-- Takes: `deadline`, the end of the sender's intake lease, or false; `counted`, a status.
+-- Returns: {'ok', the result of each start or {'late'}, how many instances now have that status}.
+function transitions.start_in_order(starts, deadline, counted)
   local results, is_late = {}, deadline and NOW > deadline
   for n, packed in ipairs(starts) do
     results[n] = is_late and {'late'} or transitions.start(unpack(cmsgpack.unpack(packed), 2))
   end
   write_members()
-  return {'ok', results, call('ZCARD', INDEX .. 'created')}
+  return {'ok', results, call('ZCARD', INDEX .. counted)}
 end
 
 -- Looks for an instance that an earlier delivery of this very message stored. A process with a manual

@@ -1,0 +1,10 @@
+from pydantic import BaseModel, PositiveInt
+
+
+class Order(BaseModel):
+    id: str
+    cents: PositiveInt
+
+
+class Approval(BaseModel):
+    approved: bool
