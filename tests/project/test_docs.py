@@ -9,6 +9,7 @@ import worker
 from scripts.support.topology import command
 from tests.support.stack import ROOT
 from worker.model.settings import Settings
+from worker.model.wording import how_to_install
 from worker.process.definition import ProcessOptions
 from worker.servers import RabbitServer, RedisServer
 
@@ -44,6 +45,18 @@ def test_the_reference_names_the_whole_api():
     assert [name for name in names if not re.search(rf"[`.@\[]{name}\b", reference)] == []
     settings = (ROOT / "docs/settings.md").read_text()
     assert [name for name in Settings.model_fields if f"`{name}`" not in settings] == ["process"]
+
+
+def test_the_first_example_of_the_readme_runs_as_it_stands(worker_kit, capsys):
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
+    assert worker_kit(names["app"]).send("orders", {"order_id": 1}).status() == "completed"
+    assert capsys.readouterr().out == "charging for order 1\nsending the receipt for payment-1\n"
+
+
+def test_there_is_one_install_command():
+    commands = [each for page in PAGES for each in re.findall(r"pip install [^`\n]*", page.read_text())]
+    assert {re.sub(r"\[.*\]", "[extra]", each) for each in commands} == {how_to_install("extra")}
 
 
 def settings_in(name, separator):

@@ -141,13 +141,14 @@ def test_a_wheel_with_no_extras_runs_an_example(stack, tmp_path):
 
     (line,) = user.run("worker", "ui", "--listen", "127.0.0.1:0", code=2).stderr.splitlines()
     assert line.startswith("error: ") and "checkpoint-worker[ui]" in line
-    attempt = "import worker\ntry:\n    {}\nexcept worker.UsageError as error:\n    print(error)"
+    attempt = "import worker\ntry:\n    {}\nexcept worker.WorkerError as error:\n    print(error)"
     for code, advice in [
         (
             "from worker.testing import Kit; import shop; Kit(shop.app).__enter__()",
             "checkpoint-worker[testing]",
         ),
-        ("worker.Client().prune_transactions(None, older_than=0)", '"sql" extra'),
+        ("worker.Client().prune_transactions(None, older_than=0)", "checkpoint-worker[sql]"),
+        ("from worker.contrib.django import setup; setup(worker.App())", "checkpoint-worker[django]"),
     ]:
         (line,) = user.run("python", "-c", attempt.format(code)).stdout.splitlines()
         assert advice in line
@@ -188,3 +189,6 @@ def test_a_git_url_with_every_extra_runs_an_example_its_web_page_and_its_tests(s
 
     # Only the plugin's entry point can give these tests their `worker_kit` fixture.
     assert "3 passed" in user.run("pytest", "test_shop.py").stdout
+
+    shutil.copytree(ROOT / "examples" / "django_shop", user.folder, dirs_exist_ok=True)
+    assert "Ran 2 tests" in user.run("python", "manage.py", "test", "orders").stderr

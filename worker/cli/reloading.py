@@ -7,6 +7,7 @@ from pathlib import Path
 
 from worker.cli.exits import CommandError
 from worker.cli.output import note
+from worker.model.wording import how_to_install
 from worker.runtime.program.supervisor import Ending, Supervisor
 
 _ROUND = 0.05
@@ -16,9 +17,7 @@ def require_watchfiles() -> None:
     try:
         import watchfiles  # noqa: F401
     except ImportError:
-        raise CommandError(
-            '--reload needs watchfiles: install the "reload" extra of checkpoint-worker'
-        ) from None
+        raise CommandError(f"--reload needs watchfiles: {how_to_install('reload')}") from None
 
 
 def run_reloading(make_supervisor: Callable[[], Supervisor], folders: set[Path]) -> Ending:

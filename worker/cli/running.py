@@ -151,7 +151,7 @@ def sweep(flags: Flags, http: Http = None) -> None:
     """Run the sweeper alone, for every process of the namespace.
 
     It requeues orphans and due timers, and sends outboxes. Every worker does this too, so it is
-    needed only where no worker may be running, as when they scale to zero on queue depth.
+    needed only where no worker may be running, as when they scale to zero on the metric worker_demand.
 
     Example:
       worker sweep --config worker.toml
@@ -192,5 +192,5 @@ def ui(
             if (error.name or "").partition(".")[0] not in _UI_EXTRA:
                 raise
             raise CommandError(
-                f"the web page needs {error.name}, which is missing: pip install 'checkpoint-worker[ui]'"
+                f"the web page needs {error.name}, which is missing: {how_to_install('ui')}"
             ) from None

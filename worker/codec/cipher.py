@@ -6,6 +6,7 @@ from typing import Any
 
 from worker.model.encryption_keys import PLAIN, read_key
 from worker.model.errors import SealedError, SettingsError
+from worker.model.wording import how_to_install
 
 # Neither msgpack nor UTF-8 ever begins with it, so plain values need no mark.
 _MARK = b"\xc1"
@@ -69,9 +70,7 @@ def _aead(secret: bytes) -> Any:
         from cryptography.exceptions import UnsupportedAlgorithm
         from cryptography.hazmat.primitives.ciphers.aead import AESGCMSIV
     except ImportError:
-        raise SettingsError(
-            'encryption_keys needs cryptography: install the "encryption" extra of checkpoint-worker'
-        ) from None
+        raise SettingsError(f"encryption_keys needs cryptography: {how_to_install('encryption')}") from None
     try:
         return AESGCMSIV(secret)
     except UnsupportedAlgorithm:

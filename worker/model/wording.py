@@ -60,3 +60,8 @@ def as_advice(complaint: str) -> str:
     """Turn pydantic's words for a wrong value into what to do."""
     advice = complaint.removeprefix("Value error, ").replace("Input should be", "give")
     return advice.replace("give greater", "give a number greater").replace("give less", "give a number less")
+
+
+def how_to_install(extra: str) -> str:
+    """The README gives the same command."""
+    return f'pip install "path/to/checkpoint-worker[{extra}]"'

@@ -4,6 +4,7 @@ import os
 
 from worker.app import App
 from worker.model.errors import DefinitionError
+from worker.model.wording import how_to_install
 
 __all__ = ["setup"]
 
@@ -16,7 +17,7 @@ def setup(app: App) -> None:
     try:
         import django
     except ImportError:
-        raise DefinitionError('this needs Django: install the "django" extra of checkpoint-worker') from None
+        raise DefinitionError(f"this needs Django: {how_to_install('django')}") from None
     from django.apps import apps
     from django.conf import settings
 

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any, NamedTuple, Protocol
 
 from worker.model.errors import UsageError
+from worker.model.wording import how_to_install
 from worker.process.sql.guarantee import Database, Marker
 
 Commit = Callable[[Database, Callable[[], Any]], Any]
@@ -51,6 +52,4 @@ def library_for(engine: Any) -> Library:
         return Alchemy(engine)
     except ImportError:
         name, extra = ("Django", "django") if isinstance(engine, str) else ("SQLAlchemy", "sql")
-        raise UsageError(
-            f'transactions need {name}: install the "{extra}" extra of checkpoint-worker'
-        ) from None
+        raise UsageError(f"transactions need {name}: {how_to_install(extra)}") from None
