@@ -18,6 +18,7 @@ from worker.cli.options import Flags
 from worker.cli.output import note, say
 from worker.model.settings import Settings, load_settings
 from worker.model.urls import http_address
+from worker.model.wording import how_to_install
 from worker.process.definition import Catalog
 from worker.process.host import Hooks
 from worker.runtime.program.logs import configure_logging
