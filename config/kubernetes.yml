@@ -1,6 +1,7 @@
 # Workers that KEDA scales by `worker_demand`, and a sweeper that serves that metric while there are none.
 # Change the image, the app and Prometheus's address. The secret shop-worker holds WORKER_AMQP_URL and
-# WORKER_REDIS_URL. Prometheus must scrape the pods, which the annotations ask for.
+# WORKER_REDIS_URL. Prometheus must scrape the pods, which the annotations ask for, and keep their
+# label `app`. For alerts.yml, it must name that job "worker".
 
 apiVersion: apps/v1
 kind: Deployment

@@ -102,4 +102,19 @@ def misused(ctx, how):
     if how == "in atomic":
         with transaction.atomic():
             ctx.transaction("default", insert)
+    if how == "step in atomic":
+        with transaction.atomic():
+            ctx.step(insert)
     ctx.transaction(*{"alias": ("defualt", insert), "async": ("default", async_insert)}[how])
+
+
+@step(retry=Retry(1), timeout=0.5)
+def outlast(how):
+    if how == "lock":
+        payments().update(cents=2)
+    else:
+        insert(how)
+        transaction.on_commit(lambda: time.sleep(2))
+
+
+app.process(name="timed")(lambda ctx, how: ctx.transaction("default", outlast, how))

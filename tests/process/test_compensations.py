@@ -220,8 +220,9 @@ def test_one_that_has_failed_is_dropped_by_neither_a_rerun_nor_a_deploy(stack, d
         ("slow c", True, ["c 0", "slow 1", "slow 1"]),
         ("a slow", True, ["c 0", "slow 1", "slow 1", "a 2"]),
         ("a slow b c", False, ["c 0", "slow 1", "slow 1", "b 2", "a 3"]),
+        ("slow a c", False, ["c 0", "slow 1", "slow 1", "a 2"]),
     ],
-    ids=["one in flight is dropped", "one not begun", "one that is done", "one is added"],
+    ids=["one in flight is dropped", "one not begun", "one that is done", "one is added", "their order"],
 )
 def test_when_their_list_changes_meanwhile_none_gets_the_key_of_another(
     stack, deploy, monkeypatch, parts, pauses, effects
@@ -232,8 +233,34 @@ def test_when_their_list_changes_meanwhile_none_gets_the_key_of_another(
     monkeypatch.setenv("PARTS", parts)
     deploy(lines, wait=False)
     if pauses:
-        assert "began with 3 compensations" in stack.wait_status(instance_id, "paused").error
+        assert "the compensations have begun" in stack.wait_status(instance_id, "paused").error
         assert paid(stack) == effects[:2]
         stack.client.resume(instance_id)
     stack.wait_status(instance_id, "failed")
     assert paid(stack) == effects
+
+
+@pytest.mark.parametrize(
+    ("parts", "effects"),
+    [("'a', 'new', 'c'", ["new 2", "a 3"]), ("'slow', 'c', 'new'", ["slow 1", "new 2"])],
+    ids=["one in flight", "one not begun"],
+)
+def test_a_deploy_that_puts_one_in_the_place_of_another_pauses_first(stack, deploy, parts, effects):
+    lines = "for to in {}:;     ctx.add_compensation(pay, to); " + FAIL
+    instance_id = crash_in(stack, deploy, lines.format("'a', 'slow', 'c'"), 2)
+    deploy(lines.format(parts), wait=False)
+    stack.wait_status(instance_id, "paused")
+    assert paid(stack) == ["c 0", "slow 1"]
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert paid(stack)[2:] == effects
+
+
+def test_arguments_that_hold_the_time_are_no_change(stack, deploy):
+    lines = (
+        f"import time; for to in 'a', 'slow', 'c':;     ctx.add_compensation(pay, to, time.time()); {FAIL}"
+    )
+    instance_id = crash_in(stack, deploy, lines, 2)
+    deploy(lines, wait=False)
+    stack.wait_status(instance_id, "failed")
+    assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]

@@ -140,6 +140,7 @@ def test_mistakes_are_named_and_the_migration_matches_the_model(stack, engine, p
     python(stack, "manage.py", "migrate", "checkpoint_worker", "zero")
     for process, how, error in [
         ("misused", "in atomic", "cannot run inside atomic"),
+        ("misused", "step in atomic", "a step cannot run inside atomic"),
         ("misused", "alias", "no alias 'defualt'.*default"),
         ("misused", "async", "make it a plain def"),
         ("ending", "nothing", "no table worker_transactions: run `manage.py migrate"),
@@ -147,3 +148,16 @@ def test_mistakes_are_named_and_the_migration_matches_the_model(stack, engine, p
         with pytest.raises(InstanceFailedError, match=error):
             stack.client.start(process, how).result(30)
     assert column(engine, REFERENCES) == []
+
+
+@on("postgresql")
+def test_a_timeout_says_when_the_writes_may_stand_and_frees_a_blocked_connection(stack, engine, project):
+    stack.spawn("on_django")
+    with pytest.raises(InstanceFailedError, match="may or may not have committed"):
+        stack.client.start("timed", "slow on_commit").result(30)
+    blocked = "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
+    with engine.begin() as other:
+        other.exec_driver_sql("UPDATE orders_payment SET cents = 3")
+        with pytest.raises(InstanceFailedError, match="is abandoned"):
+            stack.client.start("timed", "lock").result(30)
+        until(lambda: column(engine, blocked) == [0], "the abandoned statement to end")

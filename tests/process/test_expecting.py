@@ -153,15 +153,16 @@ def test_an_answer_that_does_not_fit_goes_dead_and_the_next_one_counts(stack, to
     assert stack.amqp.take("prices") == []
 
 
-UNTYPED = "got = ctx.receive('paid')"
-TYPED = "got = ctx.receive('paid', expect=dict[str, int])"
+UNTYPED = "got = ctx.receive('paid', timeout=3)"
+TYPED = "got = ctx.receive('paid', timeout=3, expect=dict[str, int])"
 
 
 def test_an_instance_that_a_malformed_callback_has_failed_is_mended_by_expect_and_a_retry(stack, deploy):
     deploy(f"{UNTYPED}; got['amount'] + 1")
     handle = stack.client.start("job", {})
     stack.client.send_callback(handle.id, "paid", BAD)
-    stack.wait_status(handle.id, "failed")
+    (wait,) = stack.wait_status(handle.id, "failed").waits
+    time.sleep(max(wait.deadline.timestamp() - time.time(), 0))
     deploy(f"{TYPED}; got['amount'] + 1")
     stack.client.retry(handle.id)
     assert dead(stack)[0].message.data == BAD

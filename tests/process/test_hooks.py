@@ -220,6 +220,7 @@ class Transport(sentry_sdk.transport.Transport):
     def capture_envelope(self, envelope):
         if event := envelope.get_event():
             raised = event["exception"]["values"][-1]
+            assert event["tags"]["instance_id"].startswith("job-0-")
             note("event", type=raised["type"], function=raised["stacktrace"]["frames"][-1]["function"])
 
 sentry_sdk.init(dsn="http://key@127.0.0.1:1/1", transport=Transport)

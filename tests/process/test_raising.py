@@ -2,9 +2,11 @@
 
 import enum
 import time
+from dataclasses import dataclass
 from decimal import Decimal
 
 import pytest
+from pydantic import TypeAdapter
 
 from tests.support.journal import is_open, note, until
 from worker import App, DefinitionError, Retry, RetryLaterError, StepError, UsageError, current_step, step
@@ -129,3 +131,44 @@ def test_a_step_that_asks_for_later_waits_that_long_and_uses_up_no_attempt(stack
     assert calls[0]["at"] + 2.5 <= calls[1]["at"] <= time.time()
     with pytest.raises(UsageError, match="RetryLaterError"):
         RetryLaterError("soon")
+
+
+def outcome_of(stack, function, hooked=False):
+    app = App()
+    if hooked:
+        app.around_step(lambda step: (yield))
+
+    @app.process
+    def job(ctx, body):
+        try:
+            ctx.step(function)
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+
+    stack.embed(app)
+    return stack.client.start(job, {}).result(30)
+
+
+def test_the_steps_own_timeout_is_no_answer(stack):
+    slow = step(raises=OSError, timeout=0.05, retry=Retry(2, wait=0))(lambda: note("try") or time.sleep(1))
+    assert outcome_of(stack, slow).startswith("StepError")
+    assert len(stack.journal.read("try")) == 2
+
+
+@pytest.mark.parametrize("hooked", [False, True])
+def test_a_frozen_dataclass_is_an_answer_like_any_other(stack, hooked):
+    @dataclass(frozen=True)
+    class FrozenError(Exception):
+        code: int
+
+    @step(raises=FrozenError)
+    def refuse():
+        note("try")
+        raise FrozenError(7)
+
+    assert (outcome_of(stack, refuse, hooked), stack.journal.events()) == ("FrozenError: 7", ["try"])
+
+
+def test_one_that_cannot_be_made_again_says_so(stack):
+    invalid = step(raises=ValueError)(lambda: TypeAdapter(int).validate_python("x"))
+    assert "ValidationError is in the step's raises, and cannot be made again" in outcome_of(stack, invalid)

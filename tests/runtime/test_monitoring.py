@@ -194,3 +194,20 @@ def test_the_sweeper_serves_the_demand_of_queues_and_instances_and_then_0(stack)
     assert (stack.amqp.depth("job")[0], demand()) == (0, 3)
     stack.journal.open("go")
     until(lambda: demand() == 0)
+
+
+def test_demand_counts_what_a_worker_holds_and_has_not_stored(stack):
+    app = App()
+    app.process(name="job", first_checkpoint="manual", concurrency=2)(
+        lambda ctx, body: ctx.step(pass_gate, "go")
+    )
+    worker = stack.embed(app, http=ANY_PORT, prefetch=5)
+
+    def shows(demand):
+        text = httpx.get(f"http://{worker.http_address}/metrics", trust_env=False, verify=False).text
+        return f'worker_demand{{process="job"}} {demand}.0' in text
+
+    stack.amqp.publish("job", *[{}] * 9)
+    until(lambda: stack.amqp.depth("job")[0] == 4 and shows(9))
+    stack.journal.open("go")
+    until(lambda: shows(0))

@@ -118,7 +118,7 @@ def test_a_crash_and_takeover_are_drawn_and_the_overview_follows(stack, site, br
     second = stack.embed(app)
     stack.wait_status(instance.id, "waiting")
     stack.client.send_callback(instance.id, "approved", {"by": "Grace"})
-    browser.shows("#processes tr", "fulfil 0 0 0 0 0 1 0 0")
+    browser.shows("#processes tr", "fulfil 0 0 0 0 0 0 1 0")
     assert float(browser.texts("#rates td")[2]) > 0
 
     browser.press("fulfil")

@@ -3,15 +3,18 @@
 import asyncio
 import inspect
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack, ExitStack
 from functools import partial
+from types import TracebackType
 from typing import Any
 
 from worker.process.calls import NotBegunError
 from worker.process.host import Lane, StepHook
 
 log = logging.getLogger("worker")
+
+_TWICE = "it yields more than once"
 
 
 def inside_hooks(work: Callable[[], Any], is_async: bool, hooks: Sequence[StepHook], step: object) -> Any:
@@ -21,7 +24,7 @@ def inside_hooks(work: Callable[[], Any], is_async: bool, hooks: Sequence[StepHo
     with ExitStack() as stack:
         for hook in hooks:
             if not inspect.isasyncgenfunction(hook):
-                stack.enter_context(_entered(hook, step))
+                stack.enter_context(_Entered(hook, step))
         result = work()
         return _await_before(stack.pop_all(), result) if inspect.isawaitable(result) else result
 
@@ -67,7 +70,7 @@ class _Hosted:
         stack = AsyncExitStack()
         try:
             for hook in self._hooks:
-                await stack.enter_async_context(_entered_async(hook, self._step))
+                await stack.enter_async_context(_Entered(hook, self._step))
             self._entered.set()
             await self._ended.wait()
         finally:
@@ -80,9 +83,9 @@ async def _await_inside(work: Callable[[], Any], hooks: Sequence[StepHook], step
     async with AsyncExitStack() as stack:
         for hook in hooks:
             if inspect.isasyncgenfunction(hook):
-                await stack.enter_async_context(_entered_async(hook, step))
+                await stack.enter_async_context(_Entered(hook, step))
             else:
-                stack.enter_context(_entered(hook, step))
+                stack.enter_context(_Entered(hook, step))
         return await work()
 
 
@@ -91,60 +94,64 @@ async def _await_before(stack: ExitStack, result: Awaitable[Any]) -> Any:
         return await result
 
 
-@contextmanager
-def _entered(hook: StepHook, step: object) -> Iterator[None]:
-    manager, is_entered = None, False
-    with _logging_faults(hook, None):
-        manager = contextmanager(hook)(step)
-        manager.__enter__()
-        is_entered = True
-    error: BaseException | None = None
-    try:
-        yield
-    except BaseException as raised:
-        error = _shown(raised)
-        raise
-    finally:
-        if manager is not None and is_entered:
-            with _logging_faults(hook, error):
-                manager.__exit__(*_exc_info(error))
-        error = None  # its traceback holds this frame
+class _Entered:
+    """Like `contextmanager`, but the hook's faults are logged, and the step's exception goes on as it is."""
 
+    def __init__(self, hook: StepHook, step: object) -> None:
+        self._hook, self._step = hook, step
+        self._generator: Any = None
 
-@asynccontextmanager
-async def _entered_async(hook: StepHook, step: object) -> AsyncIterator[None]:
-    manager, is_entered = None, False
-    with _logging_faults(hook, None):
-        manager = asynccontextmanager(hook)(step)
-        await manager.__aenter__()
-        is_entered = True
-    error: BaseException | None = None
-    try:
-        yield
-    except BaseException as raised:
-        error = _shown(raised)
-        raise
-    finally:
-        if manager is not None and is_entered:
-            with _logging_faults(hook, error):
-                await manager.__aexit__(*_exc_info(error))
-        error = None
+    def __enter__(self) -> None:
+        try:
+            next(generator := self._hook(self._step))
+            self._generator = generator
+        except (Exception, SystemExit) as fault:
+            self._note(fault, None)
+
+    def __exit__(self, kind: object, error: BaseException | None, frames: TracebackType | None) -> None:
+        if (generator := self._generator) is not None:
+            try:
+                generator.throw(error) if _is_shown(error) else next(generator)
+                generator.close()
+                raise RuntimeError(_TWICE)
+            except BaseException as fault:
+                self._note(fault, error, frames)
+
+    async def __aenter__(self) -> None:
+        try:
+            await anext(generator := self._hook(self._step))
+            self._generator = generator
+        except (Exception, SystemExit) as fault:
+            self._note(fault, None)
+
+    async def __aexit__(
+        self, kind: object, error: BaseException | None, frames: TracebackType | None
+    ) -> None:
+        if (generator := self._generator) is not None:
+            try:
+                await (generator.athrow(error) if _is_shown(error) else anext(generator))
+                await generator.aclose()
+                raise RuntimeError(_TWICE)
+            except BaseException as fault:
+                self._note(fault, error, frames)
+
+    def _note(
+        self, fault: BaseException, own: BaseException | None, frames: TracebackType | None = None
+    ) -> None:
+        has_ended = isinstance(fault, StopIteration | StopAsyncIteration) and self._generator is not None
+        if not (has_ended or fault is own):
+            if not isinstance(fault, Exception | SystemExit):
+                raise fault
+            name = getattr(self._hook, "__name__", self._hook)
+            log.error("the around_step hook %s failed", name, exc_info=fault, extra={"event": "hook_failed"})
+        if own is not None:
+            own.with_traceback(frames)  # without the hook's frames
 
 
 def _exc_info(error: BaseException | None) -> tuple[Any, Any, Any]:
     return (None, None, None) if error is None else (type(error), error, error.__traceback__)
 
 
-def _shown(error: BaseException) -> BaseException | None:
+def _is_shown(error: BaseException | None) -> bool:
     """A wait for a transaction's lock, or for the lease, is no failure."""
-    return None if isinstance(error, NotBegunError) else error
-
-
-@contextmanager
-def _logging_faults(hook: StepHook, own: BaseException | None) -> Iterator[None]:
-    try:
-        yield
-    except (Exception, SystemExit) as fault:
-        if fault is not own:
-            name = getattr(hook, "__name__", hook)
-            log.exception("the around_step hook %s failed", name, extra={"event": "hook_failed"})
+    return error is not None and not isinstance(error, NotBegunError)

@@ -5,6 +5,8 @@ ended, so that no deploy or retry can take it forward again.
 """
 
 import asyncio
+import zlib
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -57,11 +59,9 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     current_branch.set(branch)
     with suppress(Unwind):
         if begun is None:
-            instance.checkpoints.record(
-                UNDOING, Record.instant("undoing", ending.value)._replace(attempts=len(due))
-            )
+            instance.checkpoints.record(UNDOING, _note_of(due, ending))
             await instance.checkpoints.commit()
-        elif begun.attempts != len(due):
+        elif _has_changed(begun, due):
             due = _after_change(instance, begun, due)
         for compensation in due:
             call = _UndoCall(instance, *compensation)
@@ -81,37 +81,69 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     return Ending(ending.kind, ending.value, ending.failure, is_undone=True)
 
 
+def _mark(name: str, arguments: int, contents: int) -> bytes:
+    return zlib.crc32(f"{name} {arguments} {contents}".encode(errors="replace")).to_bytes(4)
+
+
+def _marks(due: list[Compensation]) -> list[bytes]:
+    return [_mark(each.definition.name, each.digests.plain, each.digests.contents) for each in due]
+
+
+def _stored_marks(begun: Record) -> list[bytes]:
+    return [begun.checksums[at : at + 4] for at in range(0, len(begun.checksums), 4)]
+
+
+def _code_of(due: list[Compensation]) -> int:
+    return zlib.crc32(repr([(each.place.site, each.place.code) for each in due]).encode())
+
+
+def _note_of(due: list[Compensation], ending: Ending) -> Record:
+    """Return the record that says how the process ended, and which compensations it had."""
+    note = Record.instant("undoing", ending.value)
+    return note._replace(made=0, checksums=b"".join(_marks(due)), code=_code_of(due))
+
+
+def _has_changed(begun: Record, due: list[Compensation]) -> bool:
+    """In the same code, arguments that differ may hold the time, unless they are those of another."""
+    before, now = _stored_marks(begun), _marks(due)
+    if before == now or begun.code != _code_of(due):
+        return before != now
+    known = set(before)
+    return any(mark != old and mark in known for old, mark in zip(before, now, strict=True))
+
+
 def _after_change(instance: Instance, begun: Record, due: list[Compensation]) -> list[Compensation]:
-    """The code adds more or fewer than when they began, so only its very arguments tie one to an entry.
+    """They are not what they were when they began, so only its very arguments tie one to an entry.
 
     Returns those that have begun first. The entries of the others are set aside, and keep their keys.
     """
-    journal, by_key, fresh = instance.journal, {}, []
-    left = {key: entry for key, entry in journal.entries.items() if not entry.is_set_aside}
-    for each in due:
-        key = next((key for key in sorted(left, key=split_key) if _is_entry_of(each, key, left[key])), None)
-        if key is None:
-            fresh.append(each)
+    journal, marks = instance.journal, _marks(due)
+    fresh, begun_ones, left = list(zip(marks, due, strict=True)), [], {}
+    dropped = Counter(_stored_marks(begun)) - Counter(marks)
+    for key, entry in sorted(
+        journal.entries.items(), key=lambda item: (item[1].made or 0, split_key(item[0]))
+    ):
+        mark = _mark(split_key(key)[0][0], entry.arguments, entry.contents)
+        found = None if entry.is_set_aside else next((each for each in fresh if each[0] == mark), None)
+        if found:
+            fresh.remove(found)
+            begun_ones.append(found[1])
         else:
-            by_key[key] = each
-            del left[key]
-    not_begun = begun.attempts - len(journal.entries)
-    names = {each.definition.name for each in fresh}
-    unsure = [key for key, entry in left.items() if entry.state != "done" or split_key(key)[0][0] in names]
-    verdict = f"{ACCEPTED}undoing:{begun.attempts}:{len(due)}"
-    if (unsure or len(fresh) < not_begun) and verdict not in journal.records:
-        journal.pause(mismatches.other_compensations(begun.attempts, len(due), unsure, verdict))
-    changes = {key: entry._replace(tie=Tie("aside", (UNDOING,))) for key, entry in left.items()}
-    for field, record in changes.items():
-        instance.checkpoints.record(field, record)
-    journal.load(journal.records | changes, journal.rounds or Rounds({}), undoing=True)
-    return [by_key[key] for key in sorted(by_key, key=lambda key: journal.entries[key].made or 0)] + fresh
-
-
-def _is_entry_of(compensation: Compensation, key: str, entry: Record) -> bool:
-    digests = compensation.digests
-    is_alike = (entry.arguments, entry.contents) == (digests.plain, digests.contents)
-    return is_alike and split_key(key)[0][0] == compensation.definition.name
+            left[key], dropped[mark] = entry, dropped[mark] - 1
+    names = {each.definition.name for _, each in fresh}
+    unsure = [
+        key
+        for key, entry in left.items()
+        if not entry.is_set_aside and (entry.state != "done" or split_key(key)[0][0] in names)
+    ]
+    verdict = f"{ACCEPTED}undoing:{_code_of(due):x}:{len(due)}"
+    if (unsure or +dropped) and verdict not in journal.records:
+        journal.pause(mismatches.other_compensations(unsure, verdict))
+    aside = {key: entry._replace(tie=Tie("aside", (UNDOING,))) for key, entry in left.items()}
+    for key, entry in aside.items():
+        instance.checkpoints.record(key, entry)
+    journal.load(journal.records | aside, journal.rounds or Rounds({}), undoing=True)
+    return begun_ones + [each for _, each in fresh]
 
 
 def _check_not_made_by_hand(call: StepCall, forward: Journal) -> None:

@@ -10,7 +10,20 @@ from worker.process.journal.failures import causes, drop_tracebacks
 from worker.store.records import Failure
 
 _MAX_MESSAGE, _MAX_TRACEBACK = 4000, 32000
+_TIMED_OUT = "_worker_timed_out"
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+
+
+def timed_out(text: str) -> TimeoutError:
+    """Return the error for an attempt that has passed its step's timeout."""
+    error = TimeoutError(text)
+    vars(error)[_TIMED_OUT] = True
+    return error
+
+
+def has_timed_out(error: BaseException) -> bool:
+    """Such an attempt's outcome is unknown, so it is no answer, whatever the step's `raises` has."""
+    return _TIMED_OUT in vars(error)
 
 
 def describe_error(error: BaseException) -> Failure:

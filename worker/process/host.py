@@ -25,6 +25,8 @@ class Hooks:
     around_step: list[StepHook] = field(default_factory=list)
     around_run: list[Callable[[], AbstractContextManager[None]]] = field(default_factory=list)
     """For integrations: entered around each run and each call of a hook, where that runs."""
+    before_step: list[Callable[[], None]] = field(default_factory=list)
+    """For integrations that have an `around_step` too: called where the process runs, and may refuse."""
     failed: list[Callable[[Any, Any], Any]] = field(default_factory=list)
 
 

@@ -21,6 +21,13 @@ def packed_exception(error: BaseException) -> bytes:
     kind: Any = type(error)
     members = {name: getattr(error, name, None) for name in _members(kind)}
     parts = {"args": error.args, **{name: each for name, each in members.items() if each is not None}}
+    try:
+        _blank(kind)
+    except TypeError:
+        raise CodecError(
+            f"{kind.__name__} is in the step's raises, and cannot be made again from its attributes: catch "
+            "it in the step, and raise an exception of your own"
+        ) from error
     stored = {}
     for name, value in (parts | vars(error)).items():
         try:
@@ -40,10 +47,15 @@ def rebuilt_exception(data: bytes, declared: Classes) -> Exception:
     if len(found) != 1:
         raise CodecError(f"it raised {module}.{name}, which is not one of the classes in its raises")
     kind: Any = found[0]
-    builtin = next(each for each in kind.__mro__ if each.__module__ == "builtins")
-    error: Exception = builtin.__new__(kind)
+    error = _blank(kind)
     for attribute, value in stored.items():
         object.__setattr__(error, attribute, decode(value, _annotations(kind)))
+    return error
+
+
+def _blank(kind: Any) -> Exception:
+    builtin = next(each for each in kind.__mro__ if each.__module__ == "builtins")
+    error: Exception = builtin.__new__(kind)
     return error
 
 

@@ -23,6 +23,9 @@ from worker.store.transitions import WaitAddress
 
 Reader = Callable[[Message], Any]
 
+_TAKEN_BACK = 1
+"""As an open entry's `attempts`: its wait had ended, so it gets a new deadline."""
+
 _cached_reader = lru_cache(maxsize=256)(body_reader)
 
 
@@ -70,9 +73,12 @@ class _MessageWait(WaitCall):
             dead = self.source(name, message).dead.name, f"for instance {self.instance.id}, {fault}"
             wait = self.wait, timeout_ms(self.timeout), self.addresses()
             self.check_may_go_on()
+            if is_anew := self.entry is not None and self.entry.attempts == _TAKEN_BACK:
+                self.instance.journal.write(self, "open")
             lapses = checkpoints.writer.lapses
             checkpoints.hear(
-                await checkpoints.submit(transitions.reject, *wait, *dead, message.message_id), lapses
+                await checkpoints.submit(transitions.reject, *wait, is_anew, *dead, message.message_id),
+                lapses,
             )
         return record
 
@@ -115,7 +121,7 @@ class _MessageWait(WaitCall):
             )
         instance.checkpoints.take_changes()
         self.position = None
-        instance.journal.write(self, "open")
+        instance.journal.write(self, "open", attempts=_TAKEN_BACK)
         instance.standing.unwind("released")
 
 

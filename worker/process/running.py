@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from worker.codec import decode, round_trip
 from worker.model.errors import UsageError
+from worker.process.errors import timed_out
 from worker.process.instance import running_step
 from worker.store import transitions
 from worker.store.records import PROGRESS, Record
@@ -71,7 +72,7 @@ class RunningStep:
         """Store plain data for the next attempt to go on from. In an async step, await it."""
         run, checkpoints = self._run, self._run.instance.checkpoints
         if self._over:
-            raise TimeoutError(f"this attempt of step {run.key} has ended or timed out")
+            raise timed_out(f"this attempt of step {run.key} has ended or timed out")
         if os.getpid() != run.instance.host.pid:
             raise UsageError("save_progress does not work in a forked OS process: call it in the step itself")
         run.progress, _ = round_trip(value, Any)
@@ -102,7 +103,7 @@ class RunningStep:
             run_through(checkpoints.commit_from(host.blocking_lane))
             timeout = run.definition.options.timeout
             if self._over or (timeout and time.perf_counter() - self._began >= timeout):
-                raise TimeoutError(f"this attempt of step {run.key} has ended or timed out")
+                raise timed_out(f"this attempt of step {run.key} has ended or timed out")
             run.held_up = None
         run.is_on_record = True
 

@@ -12,7 +12,7 @@ from worker.codec import decode, round_trip
 from worker.model.errors import CodecError, RetryLaterError, StepError, StepInterruptedError, UsageError
 from worker.process import around, raising
 from worker.process.calls import AbandonedError, Call, NotBegunError
-from worker.process.errors import describe_error
+from worker.process.errors import describe_error, has_timed_out
 from worker.process.fork_guard import end_child
 from worker.process.instance import Instance, running_step
 from worker.process.journal.failures import drop_tracebacks
@@ -159,7 +159,7 @@ class StepCall(Call):
         delay: float | None = None
         if isinstance(error, RetryLaterError):
             delay, number = min(error.after, MAX_WAIT), number - 1
-        elif isinstance(error, self.definition.options.raises):
+        elif isinstance(error, self.definition.options.raises) and not has_timed_out(error):
             try:
                 outcome = 0 if self.is_compensation else raising.packed_exception(error)
             except CodecError as fault:
@@ -217,6 +217,8 @@ class StepCall(Call):
             current_branch.reset(outer[1])
 
     def _call_beside_hooks(self, running: RunningStep) -> Awaitable[Any]:
+        for check in self.instance.host.hooks.before_step:
+            check()
         hooks = list(filter(inspect.isasyncgenfunction, self.instance.host.hooks.around_step))
         attempt = partial(self.call_work, self.definition.options.timeout)
         if self.definition.is_async or not hooks:

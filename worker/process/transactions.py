@@ -11,6 +11,7 @@ from typing import Any
 
 from worker.codec import decode, round_trip
 from worker.model.errors import CodecError, LimitError, SealedError, UsageError
+from worker.process.errors import has_timed_out, timed_out
 from worker.process.instance import Instance
 from worker.process.journal import mismatches
 from worker.process.journal.identity import digests
@@ -27,7 +28,7 @@ class TransactionCall(StepCall):
     """Runs its function through `commit_once`, and waits for as long as another run holds the step's row."""
 
     is_transaction = True
-    _may_have_committed = False
+    _may_have_committed = _is_committing = False
 
     def __init__(
         self,
@@ -56,6 +57,11 @@ class TransactionCall(StepCall):
     async def call_work(self, timeout: float | None) -> Any:
         try:
             return await self._outwait_locks(timeout)
+        except TimeoutError as error:
+            if not (has_timed_out(error) and self._is_committing):
+                raise
+            self._may_have_committed = True
+            raise self._timed_out_in_doubt(timeout) from None
         except mismatches.MismatchError as mismatch:
             self.instance.journal.pause(mismatch)
 
@@ -78,14 +84,17 @@ class TransactionCall(StepCall):
                     raise  # the function's own
                 break
         if self._may_have_committed:
-            raise TimeoutError(
-                f"transaction {self.name} ran past its timeout of {timeout:g} s, and may or may not have "
-                "committed. Another attempt, or `worker retry`, finds out and does not write twice"
-            )
-        raise TimeoutError(
+            raise self._timed_out_in_doubt(timeout)
+        raise timed_out(
             f"transaction {self.name} ran past its timeout of {timeout:g} s, having waited for the lock of "
             "another transaction. If that is a frozen worker's run of this step, it can still commit: end "
             "that worker, or raise the timeout"
+        )
+
+    def _timed_out_in_doubt(self, timeout: float | None) -> TimeoutError:
+        return timed_out(
+            f"transaction {self.name} ran past its timeout of {timeout:g} s, and may or may not have "
+            "committed. Another attempt, or `worker retry`, finds out and does not write twice"
         )
 
     async def _rest(self) -> None:
@@ -137,10 +146,13 @@ class TransactionCall(StepCall):
                 raise BlockedError  # nobody waits for this thread any more, so it must not commit
 
         def run() -> bytes:
-            self._may_have_committed = False  # the row was not there
+            self._may_have_committed = self._is_committing = False  # the row was not there
             check_is_awaited()
+            if deadline < math.inf:  # or an abandoned thread could keep its connection for good
+                database.limit_statements(deadline - time.monotonic() + 1)
             value = function()
             check_is_awaited()
+            self._is_committing = True
             try:
                 return cipher.seal(round_trip(value, result_type)[0])
             except LimitError as error:

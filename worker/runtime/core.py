@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+from collections import Counter
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
@@ -116,6 +117,8 @@ class Core:
         self.resumed_bytes = Bytes(settings.max_running_bytes)
         self.suspects = Suspects(settings.max_recoveries)
         self.running: set[Instance] = set()
+        self.admitting: dict[object, str] = {}
+        """The process of each delivery that waits for a place."""
         self.owned = Owned()
         self.stopping = False
         self.work = Tasks()
@@ -129,6 +132,11 @@ class Core:
         """For a queue whose messages each wait for a place of one of these processes, or for none."""
         places = self.places.size_for(processes)
         return self.settings.prefetch or min(places, _MAX_PREFETCH)
+
+    def unstored(self) -> Counter[str]:
+        """Count the messages of each process that neither their queue nor Redis shows."""
+        running = (each.process.name for each in self.running if each.checkpoints.token is None)
+        return Counter((*running, *self.admitting.values()))
 
     def has_room(self, process: Process) -> bool:
         return self.places.has_room(process)

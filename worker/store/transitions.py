@@ -74,11 +74,12 @@ def reject(
     step: str,
     timeout_ms: int,
     addresses: Sequence[WaitAddress],
+    is_anew: bool,
     dead_queue: str,
     reason: str,
     message_id: str | None,
 ) -> bytes:
-    wait = step, timeout_ms, addresses
+    wait = step, timeout_ms, addresses, is_anew
     return pack_raw(("reject", local, token, *changes, *wait, dead_queue, reason, message_id or False))
 
 

@@ -21,7 +21,7 @@ def setup(app: App) -> None:
     from django.apps import apps
     from django.conf import settings
 
-    from worker.contrib.django.connections import around_step, tidy
+    from worker.contrib.django.connections import around_step, refuse_in_atomic, tidy
 
     if not isinstance(app, App):
         raise DefinitionError("setup takes the worker's App, as in `setup(app)`")
@@ -33,4 +33,5 @@ def setup(app: App) -> None:
         django.setup()
     if tidy not in app._hooks.around_run:
         app._hooks.around_run.append(tidy)
+        app._hooks.before_step.append(refuse_in_atomic)
         app._hooks.around_step.insert(0, around_step)  # outermost, as other hooks may use the database

@@ -8,11 +8,21 @@ from contextlib import contextmanager, suppress
 from asgiref.sync import SyncToAsync
 from django import db
 
+from worker.model.errors import UsageError
+
 log = logging.getLogger("worker")
 
 # Django runs the queries of all async code on one thread, so this state is the OS process's too.
 _async_steps: list[None] = []
 _is_planned = False
+
+
+def refuse_in_atomic() -> None:
+    if any(each.in_atomic_block for each in db.connections.all(initialized_only=True)):
+        raise UsageError(
+            "a step cannot run inside atomic(), as a wait or a crash would roll its writes back after its "
+            "checkpoint: put atomic() inside the step, or use ctx.transaction"
+        )
 
 
 def around_step(step: object) -> Iterator[None]:
@@ -59,7 +69,7 @@ def _close_old_on_shared_thread() -> None:
 def _close_old(*, only_broken: bool = False) -> None:
     for connection in db.connections.all(initialized_only=True):
         if connection.in_atomic_block or connection.connection is None:
-            continue  # the process has put `atomic` around its step
+            continue
         try:
             if not only_broken or (connection.errors_occurred and not connection.is_usable()):
                 connection.close_if_unusable_or_obsolete()

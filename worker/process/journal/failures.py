@@ -64,7 +64,7 @@ class Failures:
             if real := next((self._real[key] for key, _ in calls if key in self._real), None):
                 if each is error:
                     return real
-                each.__cause__ = real
+                object.__setattr__(each, "__cause__", real)
         return error
 
     def add(self, error: E, *calls: "Call") -> E:
@@ -185,7 +185,7 @@ def drop_tracebacks(error: BaseException) -> None:
     spared = {id(each) for each in causes(handled)} if handled else ()
     for each in causes(error):
         if id(each) not in spared:
-            each.__traceback__ = None
+            each.with_traceback(None)  # which a frozen dataclass allows too
 
 
 def is_only(error: BaseException, *kinds: type[BaseException]) -> bool:

@@ -169,12 +169,12 @@ def dropped_compensation(key: str, entry: Record) -> MismatchError:
     )
 
 
-def other_compensations(before: int, now: int, missing: list[str], verdict: str) -> MismatchError:
-    which = f"none with the arguments of {', '.join(missing)}" if missing else "drops one that has not run"
+def other_compensations(missing: list[str], verdict: str) -> MismatchError:
+    which = f"none with the arguments of {', '.join(missing)}" if missing else "not all that have yet to run"
     return MismatchError(
-        f"the undoing began with {before} compensations, and the code now adds {now} and {which}. If that "
-        "is right, `worker resume` runs those that have not succeeded with the same arguments. Otherwise put "
-        "back what it added",
+        f"the compensations have begun, and the code now adds {which}. If that is right, `worker resume` "
+        "runs each that it adds and that has not succeeded with the same arguments. Otherwise put back what "
+        "it added",
         (verdict, Record.instant("accepted")),
     )
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from worker.process.instance import Instance
 
 _MAX_NAME = 200
-_NEXT_WORKER_AFTER, _DEPLOY_LASTS = 2.0, 15 * 60.0
+_SHORTEST_REST, _LONGEST_REST, _DEPLOY_LASTS = 0.05, 2.0, 15 * 60.0
 _PASSED_OVER = 1
 """As a patch's `attempts`: code that lacks it has gone on, and may have been either side's."""
 
@@ -163,5 +163,5 @@ class Patches:
         instance.host.warn_once(f"{text}, so such instances are left to other workers", "patch_missing")
         instance.checkpoints.take_changes()  # they rest on a path that the instance has not taken
         instance.checkpoints.record(key, patch._replace(detail=since))
-        instance.standing.delay = _NEXT_WORKER_AFTER
+        instance.standing.delay = min(max((now_ms() - since) / 10_000, _SHORTEST_REST), _LONGEST_REST)
         instance.standing.unwind("released")

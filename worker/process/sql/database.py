@@ -61,6 +61,10 @@ class SqlDatabase:
         finally:
             self._watch = None
 
+    def limit_statements(self, seconds: float) -> None:
+        if self._dialect.statement_limit:
+            self._send(self._dialect.statement_limit.format(min(round(seconds * 1000), 2**31 - 1)))
+
     def has_ended(self, *, ask_server: bool) -> bool:
         if self._driver_tells and not is_in_transaction(self._driver):
             return True

@@ -21,6 +21,8 @@ class Dialect(NamedTuple):
     """The codes of lock timeouts, statement timeouts and deadlocks."""
     transaction_id: str | None = None
     """A query that tells transactions apart, where releasing a savepoint is not there to do it."""
+    statement_limit: str | None = None
+    """Sets a limit in ms for the rest of the transaction, unless there is one."""
 
 
 _MYSQL = Dialect(
@@ -35,6 +37,8 @@ _DIALECTS = {
     "postgresql": Dialect(
         LockTimeout("SHOW lock_timeout", "SET LOCAL lock_timeout = '{}'", 1000, ends_with_transaction=True),
         frozenset({"55P03", "57014", "40001", "40P01"}),
+        statement_limit="SELECT set_config('statement_timeout', '{}', true) "
+        "WHERE current_setting('statement_timeout') = '0'",
     ),
     "mysql": _MYSQL,
     "mariadb": _MYSQL,

@@ -53,6 +53,9 @@ class Database(Protocol):
     def watched_by(self, watch: "Watch") -> AbstractContextManager[None]:
         """Note which transaction is open, and tell the watch what is done to the connection meanwhile."""
 
+    def limit_statements(self, seconds: float) -> None:
+        """Have the database end each statement of this transaction after so long, if it can."""
+
     def has_ended(self, *, ask_server: bool) -> bool:
         """Whether the transaction is known to be over. The driver can often tell without asking."""
 
@@ -165,7 +168,8 @@ def _run(database: Database, name: str, function: Callable[[], bytes]) -> bytes:
         raise watch.refusal or _rolled_back(name) from error
     if database.can_undo():
         raise TransactionError(
-            f"transaction {name} was aborted by a statement that failed, and its function caught the error. "
+            f"transaction {name} was aborted by a statement that failed, and its function caught the error, "
+            "or called set_rollback. "
             "Let the error leave the function, or run that statement in a savepoint (begin_nested, "
             "or in Django a further atomic)"
         )

@@ -21,7 +21,7 @@ async def tell_of_failure(core: Core, instance: Instance, ending: Ending, about:
     assert ending.failure is not None
     raised = ending.raised or Raised(InstanceFailedError(instance.id, "failed", str(ending.failure)))
     with raised.whole() as error:
-        _tell_sentry(error)
+        _tell_sentry(error, instance)
         _log_failure(ending.failure, error if ending.raised else None, about)
         if not core.hooks.failed:
             return
@@ -42,11 +42,13 @@ def _log_failure(failure: Failure, error: BaseException | None, about: Mapping[s
         log.error("failed: %s", failure, extra=extra)
 
 
-def _tell_sentry(error: BaseException) -> None:
+def _tell_sentry(error: BaseException, instance: Instance) -> None:
     """From version 3 its default set-up makes no event of a log line. Where it does, it drops the second."""
     if sentry := sys.modules.get("sentry_sdk"):
         with suppress(BaseException):
-            sentry.capture_exception(error)
+            sentry.capture_exception(
+                error, tags={"instance_id": instance.id, "process": instance.process.name}
+            )
 
 
 async def _summary(core: Core, instance: Instance, error: str) -> InstanceSummary:

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from worker.model.errors import InstanceCancelledError
+from worker.process.errors import timed_out
 from worker.process.fork_guard import ForkGuard
 from worker.process.host import Bell, Lane
 from worker.process.journal.failures import is_only
@@ -54,7 +55,7 @@ async def _within(work: Awaitable[T], timeout: float | None, name: str) -> T:
     except TimeoutError:
         if not limit.expired():
             raise
-    raise TimeoutError(f"step {name} ran past its timeout of {timeout:g} s, and was cancelled")
+    raise timed_out(f"step {name} ran past its timeout of {timeout:g} s, and was cancelled")
 
 
 class Lanes:
@@ -135,7 +136,7 @@ class Lanes:
         Returns a function that abandons it and gives the error to raise.
         """
         if self._hung[name] >= MAX_HUNG_THREADS:
-            raise TimeoutError(
+            raise timed_out(
                 f"step {name} was not started: {MAX_HUNG_THREADS} of its timed-out threads still run"
             )
         context, state = contextvars.copy_context(), "running"
@@ -158,7 +159,7 @@ class Lanes:
                 if state == "running":
                     self._hung[name] += 1
                     state = "abandoned"
-            return TimeoutError(
+            return timed_out(
                 f"step {name} ran past its timeout; its thread cannot be stopped, and is abandoned"
             )
 

@@ -25,11 +25,11 @@ class Limit:
         self._resumed: deque[asyncio.Future[bool]] = deque()
         self._new: deque[asyncio.Future[bool]] = deque()
         self._new_passed_over = 0
-        self._closed = False
+        self.is_closed = False
 
     async def enter(self, *, resumed: bool) -> bool:
         """Wait for a place. Returns False, with none, if the worker is stopping."""
-        if self._closed:
+        if self.is_closed:
             return False
         if self.taken < self.size:
             self.taken += 1
@@ -48,7 +48,7 @@ class Limit:
         self.taken -= 1
 
     def close(self) -> None:
-        self._closed = True
+        self.is_closed = True
         for turn in (*self._resumed, *self._new):
             if not turn.done():
                 turn.set_result(False)
@@ -76,6 +76,16 @@ class Places:
 
     def has_room(self, process: Process) -> bool:
         return all(limit.taken < limit.size for limit in self._limits[process])
+
+    def enter_now(self, process: Process) -> bool:
+        """Take a place, if one is free."""
+        limits = self._limits[process]
+        for limit in limits:
+            if limit.taken >= limit.size or limit.is_closed:
+                return False
+        for limit in limits:
+            limit.taken += 1
+        return True
 
     async def enter(self, process: Process, *, resumed: bool) -> bool:
         """Wait for a place. Returns False if the worker is stopping, when places no longer count."""

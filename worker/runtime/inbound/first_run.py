@@ -41,7 +41,7 @@ class FirstRun:
         """Wait for a place. Returns False, with none, if RabbitMQ is going to deliver the message again."""
         core = self._core
         suspect_at: int | None = core.suspects.threshold
-        while await core.places.enter(self._instance.process, resumed=False):
+        while core.places.enter_now(self._instance.process) or await self._wait_for_place():
             if core.stopping or not self._arrival.delivery.alive:
                 self.leave()
                 return False
@@ -62,6 +62,14 @@ class FirstRun:
             suspect_at = None
         core.suspects.leave(self)
         return False
+
+    async def _wait_for_place(self) -> bool:
+        core, process = self._core, self._instance.process
+        core.admitting[self] = process.name
+        try:
+            return await core.places.enter(process, resumed=False)
+        finally:
+            del core.admitting[self]
 
     async def store_and_run(self) -> Ending:
         instance, new = self._instance, self._arrival.new

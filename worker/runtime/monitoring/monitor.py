@@ -97,7 +97,8 @@ async def _counts(core: Core) -> dict[str, Counter[str]]:
     with suppress(TimeoutError, WorkerError):  # too low a demand would scale workers away, so give none
         async with asyncio.timeout(_RABBIT_PATIENCE):
             for name, ready in (await _ready_messages(core, policies)).items():
-                totals[name]["demand"] = ready + totals[name]["enqueued"] + totals[name]["running"]
+                unstored = sum(each.get("unstored", {}).get(name, 0) for each in workers)
+                totals[name]["demand"] = ready + unstored + totals[name]["enqueued"] + totals[name]["running"]
     return totals
 
 

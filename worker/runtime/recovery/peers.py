@@ -98,6 +98,7 @@ class Peers:
             "processes": processes,
             "concurrency": core.places.size,
             "running": len(core.running),
+            **({"unstored": unstored} if (unstored := core.unstored()) else {}),
             "fast_takeover": self._first_presence is not None,
             **(encrypting.describe(core.cipher) if core.cipher.key_ids else {}),
         }

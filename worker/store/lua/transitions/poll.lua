@@ -76,11 +76,12 @@ function transitions.abandon(id, token, steps, outbox, step)
 end
 
 -- A checkpoint that sends the message which has closed a wait to a dead queue, as its body does not fit.
--- The wait is open again, with the deadline that it had.
+-- The wait is open again, with the deadline that it had, unless `is_anew`.
 --
 -- Takes: `timeout` and `addresses` as `poll` does; `dead_queue`, for a message that does not name its own.
 -- Returns: the answer of a checkpoint.
-function transitions.reject(id, token, steps, outbox, step, timeout, addresses, dead_queue, reason, message_id)
+function transitions.reject(id, token, steps, outbox, step, timeout, addresses, is_anew, dead_queue, reason,
+    message_id)
   local instance = load_owned(id, token)
   if not instance then return 'lost' end
   write_changes(id, steps, outbox)
@@ -89,6 +90,7 @@ function transitions.reject(id, token, steps, outbox, step, timeout, addresses, 
   count('dead')
   post('dead:' .. next_number(), 'unfit', reason, way_back and way_back[4] or dead_queue, message)
   if way_back and message_id then tell(way_back[1], way_back[3], 'unsee', way_back[3], message_id) end
+  if is_anew then opened, detail[2] = NOW, 0 end
   -- An answer can come before its wait has opened, and so before that has a deadline.
   local deadline = detail[2] > 0 and detail[2] or timeout >= 0 and opened + timeout or 0
   local wait, spare = {opened, deadline, next_number(), addresses}, take_spare_answer(id, step)
