@@ -7,27 +7,30 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Collection
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
-from scripts.bench import chart, facts, profiling, table
+from scripts.bench import chart, earlier, facts, profiling, table
 from scripts.bench.checks import BenchError
 from scripts.bench.contenders import CONTENDERS, Contender
 from scripts.bench.rig import Rig, note
-from scripts.bench.rows import growth, latency, scaling, throughput, waiting
+from scripts.bench.rows import growth, latency, scaling, shapes, throughput, waiting
 from worker import WorkerError
 from worker.model.settings import load_settings
 from worker.servers import RabbitServer
 
 ROWS: dict[str, Callable[[Rig], list[table.Row]]] = {
     "throughput": throughput.measure,
+    "shapes": shapes.measure,
     "latency": latency.first_step,
     "hand-over": latency.hand_over,
     "scaling": scaling.measure,
     "waiting": waiting.measure,
     "steps": growth.steps,
     "memory": growth.memory,
+    "large": growth.large_bodies,
     "takeover": latency.takeover,
 }
 _OWN_SETTINGS = ("amqp_url", "redis_url", "namespace", "http")
@@ -69,6 +72,9 @@ def parse() -> argparse.Namespace:
     add("--only", type=partial(names_from, ROWS), metavar="ROW,...", help=f"of {', '.join(ROWS)}")
     add("--contenders", type=partial(names_from, CONTENDERS), metavar="NAME,...",
         help=f"of {', '.join(CONTENDERS)}; without --only, it measures throughput alone")  # fmt: skip
+    add("--shapes", type=partial(names_from, shapes.SHAPES), metavar="NAME,...",
+        help=f"of {', '.join(shapes.SHAPES)}; without --only, it measures those alone")  # fmt: skip
+    add("--against", metavar="COMMIT", help="run each shape in turn with that commit's package")
     add("--rounds", type=int, default=3, help="(default: 3)")
     add("--scale", type=float, default=1, help="multiplies every size; 0.01 is a quick trial (default: 1)")
     add("--set", type=assignment, action="append", default=[], metavar="NAME=VALUE",
@@ -81,7 +87,8 @@ def parse() -> argparse.Namespace:
         help="record our throughput runs with py-spy: out.txt gives out-async.txt and so on; "
         ".svg is a flame graph, .json is for speedscope, and anything else is folded stacks")  # fmt: skip
     arguments = parser.parse_args()
-    arguments.only = arguments.only or (["throughput"] if arguments.contenders else list(ROWS))
+    implied = ["throughput"] * bool(arguments.contenders) + ["shapes"] * bool(arguments.shapes)
+    arguments.only = arguments.only or implied or list(ROWS)
     try:
         check(arguments)
         arguments.peer = with_options(arguments.peer)
@@ -128,11 +135,14 @@ def run(rig: Rig, arguments: argparse.Namespace) -> bool:
         print(f"\n{table.results(rows)}")
     if rig.drains:
         print(f"\n{throughput.costs(rig)}")
+    if rig.shape_runs:
+        print(f"\n{shapes.costs(rig.shape_runs)}")
     for name, reason in failures.items():
         print(f"\nFAILED: {name}: {reason.splitlines()[0]}")
     if arguments.json:
         summaries = [asdict(row) | row.summary() for row in rows]
         everything = {"about": about, "rows": summaries, "throughput": rig.drains, "failures": failures}
+        everything["shapes"] = rig.shape_runs
         arguments.json.write_text(json.dumps(everything, indent=2) + "\n")
     if arguments.chart and "throughput" not in failures:
         rates = {name: each["per_second"] for name, each in throughput.medians(rig).items()}
@@ -145,7 +155,10 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     began = time.monotonic()
     try:
-        with RabbitServer() as rabbit:
+        with ExitStack() as stack:
+            commit = arguments.against
+            package = commit and stack.enter_context(earlier.installed(commit))
+            rabbit = stack.enter_context(RabbitServer())
             rig = Rig(
                 rabbit,
                 contenders=arguments.peer,
@@ -154,9 +167,11 @@ def main() -> int:
                 scale=arguments.scale,
                 settings=dict(arguments.set),
                 profile=arguments.profile,
+                shapes=arguments.shapes or list(shapes.SHAPES),
+                earlier=(commit, package) if commit else None,
             )
             complete = run(rig, arguments)
-    except (WorkerError, KeyboardInterrupt) as error:
+    except (BenchError, WorkerError, KeyboardInterrupt) as error:
         note(f"No figures: {str(error) or 'interrupted'}")
         return 2
     note(f"Took {time.monotonic() - began:.0f} s.")

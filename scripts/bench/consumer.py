@@ -28,7 +28,13 @@ class Report(NamedTuple):
 class Consumer:
     """`job` is for `consumers.tally`, and `settings` are a worker's."""
 
-    def __init__(self, program: str, job: Mapping[str, Any], settings: Mapping[str, object]) -> None:
+    def __init__(
+        self,
+        program: str,
+        job: Mapping[str, Any],
+        settings: Mapping[str, object],
+        package: Path | None = None,
+    ) -> None:
         self._program = program
         # It is also the working directory, so that no worker.toml is picked up.
         self._temporary = tempfile.TemporaryDirectory(prefix="worker-bench-")
@@ -43,7 +49,7 @@ class Consumer:
             **{name: value for name, value in os.environ.items() if not name.startswith(_FOREIGN)},
             **{f"WORKER_{name.upper()}": str(value) for name, value in settings.items()},
             "BENCH_JOB": json.dumps({**job, "pipe": str(folder / "reports")}),
-            "PYTHONPATH": str(_ROOT),
+            "PYTHONPATH": os.pathsep.join(map(str, filter(None, (package, _ROOT)))),
         }
         runner = ["worker", "run"] if ":" in program else []
         command = [sys.executable, "-m", *runner, f"scripts.bench.consumers.{program}"]

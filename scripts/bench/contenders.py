@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
 
 from scripts.bench import messages
@@ -20,6 +21,13 @@ class Contender:
     scraped: bool = False
     settings: Mapping[str, object] = field(default_factory=dict)
     """For this product: those that differ from the defaults. `--set` beats them."""
+    steps: int = 3
+    publishes: bool = False
+    """Whether each instance sends a message to QUEUE.out."""
+    delay: float = 0
+    """Seconds that are added to each round trip to Redis."""
+    package: Path | None = None
+    """A folder with another commit of this product."""
 
     @property
     def ours(self) -> bool:

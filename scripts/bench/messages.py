@@ -29,6 +29,12 @@ def plain(number: int, queue: str) -> Envelope:
     return Envelope(json.dumps(order(number)).encode(), {"content_type": "application/json"})
 
 
+def large(number: int, queue: str) -> Envelope:
+    """100 KB of JSON."""
+    body = order(number) | {"attachment": "0123456789" * 10_000}
+    return Envelope(json.dumps(body).encode(), {"content_type": "application/json"})
+
+
 def for_dramatiq(number: int, queue: str) -> Envelope:
     from dramatiq import Message
 

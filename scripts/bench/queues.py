@@ -14,8 +14,10 @@ _TIMEOUT = 120.0
 
 
 class Queue:
-    def __init__(self, url: str, envelope: Callable[[int, str], messages.Envelope] = messages.plain) -> None:
-        self.name = f"bench-{uuid.uuid4().hex[:8]}"
+    def __init__(
+        self, url: str, envelope: Callable[[int, str], messages.Envelope] = messages.plain, name: str = ""
+    ) -> None:
+        self.name = name or f"bench-{uuid.uuid4().hex[:8]}"
         self._envelope = envelope
         # No heartbeats, since nothing serves the connection while a clock runs.
         self._connection = pika.BlockingConnection(pika.URLParameters(f"{url}?heartbeat=0"))
@@ -54,6 +56,9 @@ class Queue:
     def left(self) -> int:
         """Return the depth once the consumers have gone, which puts back what they never acknowledged."""
         self._wait(lambda state: not state.consumer_count, "lose its consumers")
+        return self.depth()
+
+    def depth(self) -> int:
         return int(self._state().message_count)
 
     def _state(self) -> Any:

@@ -26,6 +26,10 @@ class Rig:
     profile: Path | None
     drains: dict[str, list[dict[str, float]]] = field(default_factory=dict)
     """Each contender's throughput runs, for the table of costs and the chart."""
+    shapes: list[str] = field(default_factory=list)
+    shape_runs: dict[str, list[dict[str, float]]] = field(default_factory=dict)
+    earlier: tuple[str, Path] | None = None
+    """The commit to compare with, and the folder of its package."""
 
     def scaled(self, count: int, least: int = 10) -> int:
         return max(round(count * self.scale), least)
@@ -50,9 +54,16 @@ class Rig:
             "count": count,
             "report_each": report_each,
         }
-        chosen = {**contender.settings, **self.settings, **settings}
-        ours = {**chosen, **self._place(queue, store)} if contender.ours else {}
-        return Consumer(contender.program, job, ours)
+        ours = (
+            {**contender.settings, **self.settings, **self._place(queue, store), **settings}
+            if contender.ours
+            else {}
+        )
+        if (
+            contender.package and "threads" in ours
+        ):  # the first release has only `concurrency`, which means the same
+            ours["concurrency"] = ours.pop("threads")
+        return Consumer(contender.program, job, ours, contender.package)
 
     def client(self, queue: Queue, redis: RedisServer) -> Client:
         return Client(Settings(**self._place(queue, redis)))

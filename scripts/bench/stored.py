@@ -17,6 +17,13 @@ def count(client: Client, status: str) -> int:
     return int(client.stats()["processes"].get(PROCESS, {}).get(status, 0))
 
 
+def redis_totals(url: str) -> dict[str, float]:
+    with redis.Redis.from_url(url) as store:
+        info = store.info()
+    data = info["used_memory"] - info["mem_not_counted_for_evict"] - info["mem_clients_normal"]
+    return {"commands": info["total_commands_processed"], "stored_bytes": data}
+
+
 def pages(client: Client) -> Iterator[list[InstanceSummary]]:
     after = None
     while page := client.list(PROCESS, limit=1000, after=after):

@@ -10,8 +10,8 @@ from typing import Any
 
 import pika
 from pika import exceptions as driver
-from pika.adapters.asyncio_connection import AsyncioConnection
 
+from worker.broker.frames import ReadingConnection
 from worker.model.errors import SettingsError, UnavailableError, WorkerError
 from worker.model.retrying import retrying
 from worker.model.settings import Settings
@@ -177,7 +177,7 @@ class Connection:
                 lost.set_result(reason)
 
         self._lost, self.blocked = lost, False
-        self._raw = AsyncioConnection(parameters, opened.set_result, on_loss, on_loss, loop)
+        self._raw = ReadingConnection(parameters, opened.set_result, on_loss, on_loss, loop)
         await asyncio.wait([opened, lost], return_when=asyncio.FIRST_COMPLETED)
         if lost.done():
             raise _explain(lost.result(), parameters)

@@ -53,6 +53,9 @@ class RabbitConsumer:
         raw.add_on_cancel_callback(self._on_cancel)
         # pika rejects a message whose headers nest too deeply, which destroys it. There is no public hook.
         self._pika_deliver, raw._on_deliver = raw._on_deliver, self._rescue
+        receivers, number = raw.connection.receivers, raw.channel_number
+        receivers[number] = self._take
+        raw.add_on_close_callback(lambda *_: receivers.pop(number, None))  # its number is used again
         await self.channel.call(raw.basic_qos, prefetch_count=self._prefetch)
         await self.widen()
 
@@ -124,6 +127,9 @@ class RabbitConsumer:
         self._pika_deliver(method_frame, header_frame, body)
 
     def _deliver(self, _: object, method: Any, properties: Any, body: bytes) -> None:
-        tag = method.delivery_tag
-        self._outstanding[tag] = None
-        self._receive(RabbitDelivery(self, tag, to_message(method, properties, body), self._defect))
+        self._take(method.delivery_tag, to_message(method, properties, body), self._defect)
+
+    def _take(self, tag: int, message: Message, defect: str | None = None) -> None:
+        if self.channel.is_open:
+            self._outstanding[tag] = None
+            self._receive(RabbitDelivery(self, tag, message, defect))

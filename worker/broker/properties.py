@@ -32,11 +32,8 @@ _ENCODING_FAULTS = (AMQPError, ValueError, TypeError, AssertionError, struct.err
 
 
 def to_message(method: Any, properties: Any, body: bytes) -> Message:
-    headers = properties.headers
     message = Message(
         body,
-        None,
-        {_text(name): value for name, value in headers.items()} if headers else {},
         delivery_mode=properties.delivery_mode,
         priority=properties.priority,
         timestamp=properties.timestamp,
@@ -48,11 +45,18 @@ def to_message(method: Any, properties: Any, body: bytes) -> Message:
     for name in _TEXTS:
         if given[name] is not None:
             setattr(message, name, _text(given[name]))
-    if headers and not message.exchange and isinstance(message.headers.get(ROUTING_KEY), str | bytes):
+    if properties.headers:
+        set_headers(message, properties.headers)
+    return message
+
+
+def set_headers(message: Message, headers: dict[Any, Any]) -> None:
+    """Call it once the message has its exchange. A dead or replayed copy gets its first route back."""
+    message.headers = {_text(name): value for name, value in headers.items()}
+    if not message.exchange and isinstance(message.headers.get(ROUTING_KEY), str | bytes):
         message.routing_key = _text(message.headers.pop(ROUTING_KEY))
         exchange = message.headers.pop(EXCHANGE, "")
         message.exchange = _text(exchange) if isinstance(exchange, str | bytes) else ""
-    return message
 
 
 def to_properties(message: Message) -> Any:

@@ -7,6 +7,7 @@ from worker.servers.ports import HOST, first_reply
 from worker.servers.server import Server, find_program, homebrew_folders
 
 _DURABLE = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction", "save": ""}
+_COMPACT = {"hash-max-listpack-value": "512"}
 
 
 class RedisServer(Server):
@@ -39,7 +40,7 @@ class RedisServer(Server):
         return f"redis://{HOST}:{self.port}/0"
 
     def _settings(self) -> dict[str, str]:
-        return {"bind": HOST, "port": str(self.port), **_DURABLE, **self.options}
+        return {"bind": HOST, "port": str(self.port), **_DURABLE, **_COMPACT, **self.options}
 
     def _prepare(self) -> list[str]:
         config = self.directory / "redis.conf"

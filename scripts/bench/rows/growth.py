@@ -1,6 +1,8 @@
 """Whether ten times the steps, or ten times the messages, cost more for each."""
 
-from scripts.bench import stored
+from dataclasses import replace
+
+from scripts.bench import messages, stored
 from scripts.bench.contenders import probe
 from scripts.bench.drain import drain
 from scripts.bench.queues import Queue
@@ -43,4 +45,26 @@ def memory(rig: Rig) -> list[Row]:
     return [
         Row(measure, "MB", [large], _WITHIN, f"{few:,} messages", [small]),
         Row(measure, "MB", [large], Target("under", 150)),
+    ]
+
+
+def large_bodies(rig: Rig) -> list[Row]:
+    contender = replace(rig.contenders["async"], title="100 KB bodies", envelope=messages.large)
+    few = rig.scaled(500)
+    runs = [[drain(rig, contender, count) for count in (few, few * 10)] for _ in range(rig.rounds)]
+    figures = {
+        ("time a message", "µs"): lambda run: 1e6 / run["per_second"],
+        ("Redis memory a message", "bytes"): lambda run: run["stored_bytes"],
+        ("peak worker memory", "MB"): lambda run: run["peak_mb"],
+    }
+    return [
+        Row(
+            f"{what}, {few * 10:,} bodies of 100 KB",
+            unit,
+            [read(many) for _, many in runs],
+            _WITHIN,
+            f"{few:,} bodies",
+            [read(some) for some, _ in runs],
+        )
+        for (what, unit), read in figures.items()
     ]

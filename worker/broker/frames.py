@@ -1,0 +1,93 @@
+"""Reading whole deliveries straight from a connection's bytes.
+
+pika takes each of a delivery's three frames through a dozen calls, which is a sixth of a small message's
+cost. Whatever is not a complete and ordinary delivery is still given to pika, a frame at a time.
+"""
+
+import struct
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from pika.adapters.asyncio_connection import AsyncioConnection
+from pika.data import decode_table
+
+from worker.broker.properties import set_headers
+from worker.model.message import Message
+
+Receiver = Callable[[int, Message], None]
+"""Takes a delivery's tag and its message."""
+
+_FRAME = struct.Struct(">BHI").unpack_from  # its type, channel and size
+_HEADER = struct.Struct(">BHI4xQH").unpack_from  # the same, the body's size, and which properties follow
+_TAG = struct.Struct(">Q?").unpack_from
+_METHOD, _CONTENT_HEADER, _BODY, _END = 1, 2, 3, 0xCE
+_DELIVER = b"\x00\x3c\x00\x3c"
+_PROPERTIES = (
+    "content_type", "content_encoding", "headers", "delivery_mode", "priority", "correlation_id", "reply_to",
+    "expiration", "message_id", "timestamp", "type", "user_id", "app_id", "cluster_id",
+)  # fmt: skip
+_NUMBERS = {"delivery_mode": 1, "priority": 1, "timestamp": 8}
+
+
+class ReadingConnection(AsyncioConnection):
+    def __init__(self, *arguments: Any) -> None:
+        self.receivers: dict[int, Receiver] = {}
+        """By the number of their channel."""
+        self._rest = b""
+        super().__init__(*arguments)
+
+    def _on_data_available(self, data_in: bytes) -> None:
+        if not self._rest and (self._frame_buffer or not self.receivers):
+            super()._on_data_available(data_in)
+            return
+        self.bytes_received += len(data_in)  # also of a frame that is not whole, as a sign of life
+        data, at = self._rest + data_in, 0
+        while at + 7 < len(data):
+            kind, channel, size = _FRAME(data, at)
+            if (end := at + size + 8) > len(data):
+                break
+            receive = self.receivers.get(channel)
+            if receive and kind == _METHOD and (found := read_delivery(data, at, end, channel)):
+                tag, message, end = found
+                receive(tag, message)
+            else:
+                super()._on_data_available(data[at:end])
+            at = end
+        self._rest = data[at:]
+
+
+def read_delivery(data: bytes, at: int, header: int, channel: int) -> tuple[int, Message, int] | None:
+    """Return a delivery's tag, its message and where it ends, if it is all there with one body frame."""
+    if not data.startswith(_DELIVER, at + 7):
+        return None
+    try:
+        kind, its_channel, size, body_size, flags = _HEADER(data, header)
+        body = header + size + 8
+        end = body + body_size + 8
+        is_whole = (kind, its_channel) == (_CONTENT_HEADER, channel) and data[end - 1] == _END
+        if not is_whole or flags & 1 or _FRAME(data, body) != (_BODY, channel, body_size):
+            return None
+        message = Message(data[body + 7 : end - 1])
+        at += 12 + data[at + 11]  # past the consumer's tag
+        tag, message.redelivered = _TAG(data, at)
+        key = at + 10 + data[at + 9]
+        message.exchange = data[at + 10 : key].decode()
+        message.routing_key = data[key + 1 : key + 1 + data[key]].decode()
+        at = header + 21
+        for name, width in _fields(flags):
+            if width:
+                setattr(message, name, int.from_bytes(data[at : (at := at + width)]))
+            elif name == "headers":
+                headers, at = decode_table(data, at)
+                set_headers(message, headers)
+            else:
+                setattr(message, name, data[at + 1 : (at := at + 1 + data[at])].decode())
+    except Exception:  # it is cut off, or has text that is not UTF-8, or headers that pika refuses
+        return None
+    return (tag, message, end) if at == body - 1 else None
+
+
+@cache
+def _fields(flags: int) -> list[tuple[str, int]]:
+    return [(name, _NUMBERS.get(name, 0)) for bit, name in enumerate(_PROPERTIES) if flags & (0x8000 >> bit)]
