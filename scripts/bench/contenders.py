@@ -39,6 +39,9 @@ def probe(app: str, **options: int) -> Contender:
     return Contender(app, f"probes:{app}", options, "redis")
 
 
+DEF_SETTINGS = {"threads": 128, "prefetch": 512}
+"""The fastest for `def`, as each peer has its own fastest."""
+
 # In running order: the two sides of a ratio with a target run close together.
 CONTENDERS = {
     "async-http": Contender("async def process, metrics on", "ours:async_app", store="redis", scraped=True),
@@ -58,7 +61,7 @@ CONTENDERS = {
     "hand-written": Contender(
         "hand-written consumer", "hand_written", {"threads": 32, "prefetch": 128}, "redis"
     ),
-    "def": Contender("def process", "ours:def_app", store="redis", settings={"threads": 256}),
+    "def": Contender("def process", "ours:def_app", store="redis", settings=DEF_SETTINGS),
     # The full number would take minutes a round.
     "dbos": Contender("DBOS", "with_dbos", {"threads": 16, "prefetch": 64}, "postgres", messages=1000),
     "pika": Contender("pika, ack only", "ack_only", {"prefetch": 1000}),

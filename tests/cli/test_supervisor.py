@@ -8,6 +8,7 @@ from contextlib import suppress
 from urllib.request import urlopen
 
 import psutil
+import pytest
 
 from tests.apps.cli_desk import app
 from tests.support.journal import until
@@ -121,6 +122,7 @@ def test_dev_reloads_changed_code_outlasts_a_mistake_and_keeps_its_instances(sta
     until(lambda: gone(children), "its workers to end", 10)
 
 
+@pytest.mark.slow
 def test_dev_brings_its_own_servers_and_a_second_terminal_finds_them(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("WORKER_")}
     example = ROOT / "examples" / "orders"

@@ -268,5 +268,5 @@ def test_the_commented_file_and_the_manual_cover_every_setting():
         assert f"`{name}`" in manual
 
     write(re.sub(r"(?m)^#(?=\S)(?!amqp_\w+_file)", "", commented))
-    shown = load_settings().model_dump(exclude={"process", "prefetch", "threads", "http"})
-    assert shown == Settings().model_dump(exclude={"process", "prefetch", "threads", "http"})
+    shown = load_settings().model_dump(exclude={"process", "prefetch", "threads", "http", "max_completed"})
+    assert shown == Settings().model_dump(exclude={"process", "prefetch", "threads", "http", "max_completed"})

@@ -10,7 +10,7 @@ import pytest
 
 from tests.project.test_services import copy_example
 from tests.support import databases
-from tests.support.databases import MARIADB, column, execute, on, slow
+from tests.support.databases import column, execute, on, slow
 from tests.support.journal import until
 from tests.support.stack import has_outcome
 from worker import InstanceFailedError
@@ -100,7 +100,7 @@ def test_a_transaction_commits_whole_with_its_row_or_says_why_not(stack, engine,
     assert python(stack, "-c", prune) == "3\n"
 
 
-@on(slow("sqlite"), "postgresql", MARIADB)
+@pytest.mark.slow
 def test_a_second_run_waits_for_a_frozen_one_and_takes_its_outcome(stack, engine, project):
     frozen = stack.spawn("on_django", lease=1)
     handle = stack.client.start("frozen", {})
@@ -133,6 +133,7 @@ def test_300_payments_under_kills_leave_exactly_300_rows(stack, engine, project)
     assert column(engine, REFERENCES) == references
 
 
+@pytest.mark.slow
 @on("sqlite")
 def test_mistakes_are_named_and_the_migration_matches_the_model(stack, engine, project):
     assert "No changes" in python(stack, "manage.py", "makemigrations", "--check", "--dry-run")
@@ -150,6 +151,7 @@ def test_mistakes_are_named_and_the_migration_matches_the_model(stack, engine, p
     assert column(engine, REFERENCES) == []
 
 
+@pytest.mark.slow
 @on("postgresql")
 def test_a_timeout_says_when_the_writes_may_stand_and_frees_a_blocked_connection(stack, engine, project):
     stack.spawn("on_django")

@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 
 import psutil
+import pytest
 
 from tests.support.journal import until
 from tests.support.stack import ROOT
@@ -15,6 +16,7 @@ from tests.support.stack import ROOT
 DEMO = ROOT / "examples" / "orders" / "demo.py"
 
 
+@pytest.mark.slow
 def test_the_demo_survives_its_kill(tmp_path):
     # It must ignore the user's own settings, so these would fail it.
     (tmp_path / "worker.toml").write_text("not toml")

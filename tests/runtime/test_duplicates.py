@@ -28,6 +28,7 @@ def key_ttl(stack, key):
     return stack.redis().pttl(f"{{{stack.namespace}:job:0}}:key:{key}")
 
 
+@pytest.mark.slow
 def test_8_workers_given_20_copies_each_of_500_keys_start_500_instances(stack):
     workers = stack.spawn_many(8, "orders", lease=15, concurrency=16, log_level="info", sweep_interval=1)
     orders = [{"id": key} for key in range(500) for _ in range(20)]

@@ -61,6 +61,7 @@ def test_early_callbacks_keep_their_order_and_let_a_full_redis_drain(make_stack,
     assert stack.client.start("job", "early").result(timeout=30) == [0, 10, 20, 30, 40]
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_cut_off_from_redis_gives_a_serial_queue_up(stack):
     app = App()
     app.process(name="job", serial=True, duplicate_key=None)(lambda ctx, n: ctx.step(note, n))

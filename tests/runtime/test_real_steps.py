@@ -69,6 +69,7 @@ def test_a_call_that_holds_the_global_lock_for_longer_than_the_lease_runs_once(s
     assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
 def test_so_it_does_in_a_worker_inside_another_program_whose_heartbeats_stop_too(stack):
     program = (

@@ -48,7 +48,7 @@ def test_a_dropped_reply_to_each_transition_changes_nothing(stack):
     until(lambda: first.logged("stopping"))
     stack.journal.open("go")
     assert first.process.wait(30) == 0
-    stack.spawn("orders")
+    stack.spawn("orders", redis_url=redis.address, lease=15)  # what has been handed over needs a claim
 
     counts = stack.wait_counts("fulfil", completed=5)
     assert all(trap.fired for trap in traps)
@@ -177,6 +177,7 @@ def test_a_second_signal_or_the_end_of_the_grace_stops_a_worker_in_mid_step(stac
     assert stack.journal.events() == ["reserve", "charge", "charge", "mail"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_checkpoint", ["on_start", "manual"])
 def test_a_message_that_kills_its_worker_fails_alone(stack, first_checkpoint):
     settings = {"max_recoveries": 3, "lease": 1, "process__fulfil__first_checkpoint": first_checkpoint}

@@ -92,7 +92,7 @@ class StoreMachine(StoreRig):
         result = self.write(worker, instance.partition, transitions.claim(instance.id, 1, None))
         if instance.status == "enqueued":
             assert result[0] == b"claimed"
-            self.grant(instance, worker, result[1])
+            self.grant(instance, worker, result[1][1])
             self.model.claim(instance)
             if instance.blamed is not None:  # as a retried run does first
                 assert self.as_owner(instance, transitions.forget, [], instance.blamed) == b"ok"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from worker.broker import access
 from worker.client import inspection, queues
+from worker.client.forecast import forecast
 from worker.client.session import Servers
 from worker.model.errors import WorkerError
 from worker.model.settings import Settings
@@ -69,6 +70,7 @@ async def examine(servers: Servers) -> list[Finding]:
         policies = await servers.policies()
         findings += [finding async for finding in _redis(servers, policies)]
         stats = await inspection.stats(servers)
+        findings += [finding async for finding in forecast(servers, policies)]
         findings += [finding async for finding in _work(servers, policies, stats)]
         findings += judge_keys(servers.store.cipher, stats["workers"])
     except WorkerError as error:

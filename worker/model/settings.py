@@ -53,6 +53,7 @@ class ProcessSettings(BaseModel):
     concurrency: kinds.PositiveCount | None = None
     partitions: kinds.Partitions | None = None
     keep_completed: kinds.Retention | None = None
+    max_completed: kinds.PositiveCount | None = None
     keep_failed: kinds.Retention | None = None
     max_backlog: kinds.PositiveCount | None = None
     queue_type: Annotated[QueueType, WORD] | None = None
@@ -82,6 +83,7 @@ class Settings(BaseModel):
     duplicate_detection: kinds.Switch = True
     duplicate_key_ttl: kinds.Retention = 30 * 60.0
     keep_completed: kinds.Retention = 3600.0
+    max_completed: kinds.PositiveCount | None = None
     keep_failed: kinds.Retention = 30 * 86400.0
     keep_callbacks: kinds.Seconds = 86400.0
     max_recoveries: kinds.Count = 5

@@ -4,6 +4,7 @@ import asyncio
 import sys
 import time
 from contextvars import Context
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from worker.model.errors import LimitError, UsageError
@@ -35,6 +36,14 @@ def never_awaited(name: str) -> UsageError:
 
 class Call:
     """One use of `ctx`. Its identity is fixed when it is made, not when it is awaited."""
+
+    # Under the names that its entry has them.
+    arguments = property(attrgetter("digests.plain"))
+    contents = property(attrgetter("digests.contents"))
+    site = property(attrgetter("place.site"))
+    neighbours = property(attrgetter("place.neighbours"))
+    code = property(attrgetter("place.code"))
+    has_twin = property(attrgetter("place.has_twin"))
 
     is_send = False
     is_transaction = False
@@ -79,8 +88,8 @@ class Call:
         self.instance = instance
         self.name = name
         self.what = what
-        self.digests, self.arguments, self.contents = digests, digests.plain, digests.contents
-        self.site, self.neighbours, self.code, self.has_twin, is_bare = place or source.locate(name)
+        self.digests = digests
+        self.place = place = place or source.locate(name)
         self.branch = branch = instance.branch()
         journal, flow, standing = instance.journal, instance.flow, instance.standing
         self.salt = instance.first_checkpoint.salt
@@ -88,7 +97,7 @@ class Call:
 
         if standing.halt or (flow.is_undoing and not self.is_compensation):
             raise Unwind(standing.halt or "ended")
-        if is_bare and instance.process.is_async and not (self.is_time_limit or self.is_compensation):
+        if place.is_bare and instance.process.is_async and not (self.is_time_limit or self.is_compensation):
             raise never_awaited(name)
         error = sys.exception()
         handling = flow.failures.being_handled(branch) if error else branch.handling
@@ -145,6 +154,10 @@ class Call:
         """Make the outcome. One that must be stored before the process gets it goes through `close`."""
         raise NotImplementedError
 
+    def result(self, outcome: Record) -> Any:
+        """Return what the process gets for an outcome, or raise it."""
+        return outcome
+
     def new_entry(
         self, state: str, value: bytes = b"", started: float = 0, attempts: int = 0, detail: Any = 0
     ) -> Record:
@@ -152,8 +165,7 @@ class Call:
         is_new = self.position is None and self.is_new and self.instance.journal.order.head is not None
         fields = (
             state, value, started or now, now, attempts, detail,
-            self.arguments, self.contents, self.digests.checksums, self.what,
-            self.site, self.neighbours, self.code, self.has_twin,
+            *self.digests[:3], self.what, *self.place[:4],
             self.made, self.position, self.tie, is_new,
         )  # fmt: skip
         return tuple.__new__(Record, fields)

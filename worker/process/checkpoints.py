@@ -62,6 +62,10 @@ class Checkpoints:
             if outgoing:
                 self._changes.outbox.append(outgoing)
 
+    def add_packed(self, field: str, record: bytes) -> None:
+        with self._lock:
+            self._changes.steps.extend((field, record))
+
     def record_unless(self, is_too_late: Callable[[], bool], field: str, record: Record) -> None:
         """For a step's thread, whose record must not come after the outcome that its timeout gave it."""
         with self._lock:

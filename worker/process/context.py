@@ -15,7 +15,7 @@ from worker.process.definition import Payload
 from worker.process.first_checkpoint import CheckpointCall
 from worker.process.instance import Instance
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by
-from worker.process.journal.source import Place, locate
+from worker.process.journal.source import Place, locate, locate_in_process
 from worker.process.progress import Progress
 from worker.process.receiving import ReceiveCall, Received, reader_for
 from worker.process.running import Saved, run_through
@@ -87,7 +87,7 @@ class _Facts:
             raise UsageError(
                 "a compensation is a step, and cannot use ctx: make that call in an except block"
             )
-        compensation = Compensation(*_step_of(function, args, kwargs))
+        compensation = Compensation(*_step_of(self._instance, function, args, kwargs))
         if not self._instance.flow.is_undoing:
             self._instance.compensations.append(compensation)
 
@@ -111,7 +111,7 @@ class AsyncContext(_Facts):
     @overload
     def step(self, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Pending[R]: ...
     def step(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pending[Any]:
-        return StepCall(self._instance, *_step_of(function, args, kwargs)).run()
+        return StepCall(self._instance, *_step_of(self._instance, function, args, kwargs)).run()
 
     def set_progress(self, value: object) -> Awaitable[None]:
         self._set_progress(value)
@@ -282,7 +282,7 @@ class Context(_Facts):
 
         Raises `StepError` when it has used up its attempts: three, unless `@step` says otherwise.
         """
-        return run_through(StepCall(self._instance, *_step_of(function, args, kwargs)).run())
+        return run_through(StepCall(self._instance, *_step_of(self._instance, function, args, kwargs)).run())
 
     def set_progress(self, value: object) -> None:
         """Show a value to callers and on the page. A resumed run never moves it back."""
@@ -454,11 +454,12 @@ class Context(_Facts):
 
 
 def _step_of(
-    function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    instance: Instance, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> tuple[StepDefinition, Callable[[], Any], Digests, Place]:
     """Called by the method that the process has called."""
     definition = define(function)
-    place = locate(definition.name, sys._getframe(2))
+    frame = sys._getframe(2)
+    place = (locate_in_process if frame.f_code is instance.process.code else locate)(definition.name, frame)
     arguments = (*args, *kwargs.values()) if kwargs else args
     if held := held_by(function):
         arguments = (*arguments, held)

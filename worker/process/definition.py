@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import typing
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from types import CodeType
 from typing import Any, TypeAlias, TypedDict, TypeVar
 
 from pydantic import ValidationError
@@ -38,6 +39,7 @@ _FROM_TOP_LEVEL = (
     "duplicate_detection",
     "duplicate_key_ttl",
     "keep_completed",
+    "max_completed",
     "keep_failed",
     "keep_callbacks",
     "max_backlog",
@@ -68,6 +70,7 @@ class ProcessOptions(TypedDict, total=False):
     callbacks: Sequence[Callback]
     partitions: int
     keep_completed: Duration
+    max_completed: int
     keep_failed: Duration
     queue_type: QueueType
     bindings: Sequence[Binding]
@@ -98,6 +101,7 @@ class Process:
         self.function = declaration.function
         self.name = declaration.name
         self.is_async = is_async(self.function)
+        self.code = _code_if_outermost(self.function)
         self.on_duplicate, self.when = declaration.on_duplicate, declaration.when
         self.result_type = return_annotation(self.function)
         options = {name: getattr(settings, name) for name in _FROM_TOP_LEVEL}
@@ -181,6 +185,13 @@ def message_with(payload: object, like: Message | None = None) -> Message:
 
 def is_async(function: object) -> bool:
     return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
+
+
+def _code_if_outermost(function: Callable[..., Any]) -> CodeType | None:
+    """Return a function's code, unless it may call itself, or is a wrapper that other functions share."""
+    code: CodeType | None = getattr(function, "__code__", None)
+    is_plain = code and not code.co_freevars and function.__name__ not in code.co_names
+    return code if is_plain else None
 
 
 def _checked_options(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from worker.process.standing import Standing, Unwind
 from worker.process.tasks.branches import Branch
 from worker.process.tasks.scheduler import Scheduler
 from worker.process.threads import StepThreads
-from worker.store.records import UNDOING, Record, Tie
+from worker.store.records import RESULT, UNDOING, Record, Tie
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 # longer than that would take, so replays never cost more than the waits between them, and a parent's
 # time grows in line with its children.
 _LINGER_FROM_CALLS, _LINGER_PER_CALL, _MAX_LINGER = 50, 0.0005, 2.0
+SHORT_WAIT = 0.5
+"""So long an async run waits in memory, with no place, for a timer or a child. That spares it a replay."""
 
 
 class Flow:
@@ -108,8 +110,8 @@ class Flow:
         if self.threads is not None:
             await self.threads.ended()
 
-    async def outcome(self, call: "Call") -> Record:
-        """Return a call's outcome, in the order that earlier runs got it."""
+    async def outcome(self, call: "Call") -> Any:
+        """Return what a call makes of its outcome, in the order that earlier runs got it."""
         if self.standing.halt:
             raise Unwind(self.standing.halt)
         branch = call.branch = call.instance.branch()
@@ -147,12 +149,12 @@ class Flow:
                 finally:
                     self.inline = None
             self.hand(call, outcome)
-        if outcome.state == "interrupted":
+        if (state := outcome.state) == "interrupted":
             raise InstanceCancelledError(f"instance {call.instance.id} was cancelled")
-        if outcome.state == "duplicate":
+        if state == "duplicate":
             call.instance.first_checkpoint.note_duplicate()
             raise self.failures.add(DuplicateError(outcome.value.decode()), call)
-        return outcome
+        return call.result(outcome)
 
     def may_perform(self, call: "Call") -> bool:
         if self.rehearsed is None or not (call.has_effect or call.wait):
@@ -220,12 +222,24 @@ class Flow:
         assert call.bell is not None
         if call.driver is not None:
             return await self.schedule().pending.rest(call, seconds)
+        if self._is_short(call, seconds) and self.host.step_aside(call.instance):
+            has_news = await call.bell.wait(SHORT_WAIT if seconds is None else seconds)
+            if (has_news or seconds is not None) and await self.host.come_back(call.instance):
+                return None
+            self.leave_to_wait((call,))
+            raise Unwind(self.standing.halt)
         began, linger = time.monotonic(), self.linger
         if linger and await call.bell.wait(linger if seconds is None else min(linger, seconds)):
             return None
         if seconds is None or time.monotonic() - began < seconds:
             self.leave_to_wait((call,))
             raise Unwind(self.standing.halt)
+
+    def _is_short(self, call: "Call", seconds: float | None) -> bool:
+        """Whether to wait in memory. Only leaving confirms a held delivery, and ends a run of crashes."""
+        may_stay = self._process.is_async and self.scheduler is None and not self.standing.in_doubt
+        is_short = call.name.startswith(RESULT) if seconds is None else seconds <= SHORT_WAIT
+        return may_stay and is_short and SHORT_WAIT > 0 and not self._process.policy.confirming.late
 
     def leave_to_wait(self, calls: "tuple[Call, ...]") -> None:
         branches = self.scheduler.owner.branches if self.scheduler else (self.root,)

@@ -122,6 +122,12 @@ class Host(Protocol):
 
     def has_room(self, process: Process) -> bool: ...
 
+    def step_aside(self, instance: "Instance") -> bool:
+        """Free an async run's place while it waits in memory. Returns False if too many do that."""
+
+    async def come_back(self, instance: "Instance") -> bool:
+        """Take a place again. Returns False if none comes soon, and the run must then leave."""
+
     def current_lane(self) -> Lane:
         """Return the lane that suits the calling thread."""
 

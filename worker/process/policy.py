@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from worker.store.records import NewInstance, body_digest
 from worker.store.transitions import Retention
 
 MESSAGE_ID = "(the message_id, where there is one)"
+_CENTURY = 36_500 * 86400.0
 _FUNCTION = "(a function)"
 # RabbitMQ and tracing set these, so they can differ between the deliveries of one message.
 _CHANGING_HEADERS = (
@@ -84,6 +86,7 @@ class Policy:
     on_failure: OnFailure = "continue"
     max_running: int | None = None
     concurrency: int | None = None
+    max_completed: int | None = None
     partitions: int = 1
     search: Mapping[str, KeyRule] = field(default_factory=dict)
     callbacks: Sequence[Callback] = ()
@@ -145,12 +148,22 @@ class Policy:
 
     @cached_property
     def _retentions(self) -> list[Retention]:
-        # Whoever holds an instance's redelivery must have time to see it ended, and not gone.
-        least = 10 if self.confirming.late else 0
-        keeps = [keep if keep < 0 else max(keep, least) for keep in (self.keep_completed, self.keep_failed)]
+        # Only an instance that expires is listed by when it ended, which `max_completed` goes by.
+        completed = _CENTURY if self.keep_completed < 0 and self.max_completed else self.keep_completed
+        keeps = [keep if keep < 0 else max(keep, self._least_keep) for keep in (completed, self.keep_failed)]
         return [
             Retention(_ms(keep), _ms(self.duplicate_key_ttl), self.on_failure == "hold") for keep in keeps
         ]
+
+    @property
+    def _least_keep(self) -> int:
+        """Whoever holds an instance's redelivery must have time to see it ended, and not gone."""
+        return 10 if self.confirming.late else 0
+
+    @property
+    def completed_bound(self) -> tuple[int | None, int]:
+        """How many completed instances a partition keeps, and for how many ms it keeps each all the same."""
+        return self.max_completed and math.ceil(self.max_completed / self.partitions), self._least_keep * 1000
 
     def key_of(self, message: Message) -> str | None:
         """Return a decoded message's duplicate key, or raise `UnusableMessageError`."""

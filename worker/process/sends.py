@@ -92,7 +92,8 @@ class _SendCall(Call):
         if self.recall() is None:
             self.instance.flow.unawaited.pop(self, None)  # also if it cannot be sent
             self.build()
-        return (await self.instance.flow.outcome(self)).value
+        record: Record = await self.instance.flow.outcome(self)
+        return record.value
 
     async def perform(self) -> Record:
         instance = self.instance

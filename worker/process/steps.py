@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import os
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from typing import Any
 
@@ -55,8 +55,12 @@ class StepCall(Call):
         self.definition = definition
         self.work = work
 
-    async def run(self) -> Any:
-        record = await self.instance.flow.outcome(self)
+    def run(self) -> Coroutine[Any, Any, Any]:
+        running = self.instance.flow.outcome(self)
+        running.__name__ = "run"  # type: ignore[attr-defined]  # it names the task, if one is made of it
+        return running
+
+    def result(self, record: Record) -> Any:
         if record.state == "done":
             return self._live[0] if self._live else self._decode(record.value)
         raise self.instance.failures.add(self._error_for(record), self)
@@ -73,16 +77,18 @@ class StepCall(Call):
             )
 
     async def perform(self) -> Record:
-        instance, entry = self.instance, self.entry
-        self.is_on_record = entry is not None
-        if instance.journal.records and (saved := instance.journal.records.get(PROGRESS + self.key)):
-            self.progress = saved.value
-        if entry is not None and entry.state == "started":
-            return await self._give_up_interrupted(entry)
+        instance, entry, record = self.instance, self.entry, None
         # A step that a crash may have cut short is finished before a cancel arrives, so that the process
         # knows what to compensate for.
-        spare = instance.standing.in_doubt or (entry is not None and entry.state == "running")
-        record = entry if entry is not None and (entry.attempts or entry.state == "retrying") else None
+        spare = instance.standing.in_doubt
+        if instance.journal.records and (saved := instance.journal.records.get(PROGRESS + self.key)):
+            self.progress = saved.value
+        if entry is not None:
+            self.is_on_record, spare = True, spare or entry.state == "running"
+            if entry.state == "started":
+                return await self._give_up_interrupted(entry)
+            if entry.attempts or entry.state == "retrying":
+                record = entry
         while record is None or record.position is None:
             if record is not None and record.state == "retrying" and not await self._back_off(record):
                 return await self.interrupt()

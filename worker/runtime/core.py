@@ -120,6 +120,10 @@ class Core:
         self.admitting: dict[object, str] = {}
         """The process of each delivery that waits for a place."""
         self.owned = Owned()
+        self.peers: dict[str, list[str]] = {}
+        """For each process, the other live workers that run it."""
+        self.takes_shortcuts = True
+        """Whether it takes instances from its own batches, and keeps short waits in memory."""
         self.stopping = False
         self.work = Tasks()
         """What a graceful stop waits for."""
@@ -140,6 +144,15 @@ class Core:
 
     def has_room(self, process: Process) -> bool:
         return self.places.has_room(process)
+
+    def step_aside(self, instance: Instance) -> bool:
+        """On the loop of async processes."""
+        if may := self.takes_shortcuts and self.places.has_room_aside:
+            self.lanes.engine.post_from(self.lanes.processes.loop, self.places.step_aside, instance)
+        return may
+
+    async def come_back(self, instance: Instance) -> bool:
+        return await instance.lane.on_engine(self.places.come_back(instance))
 
     def current_lane(self) -> Lane:
         return self.lanes.current()

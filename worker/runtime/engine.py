@@ -117,6 +117,7 @@ class Engine:
             instance.notify()
         for subscription in self._subscriptions:
             core.loops.start(subscription.cancel())
+        core.work.start(self._settle_offers())
         try:
             async with asyncio.timeout(grace):
                 await core.work.drain()
@@ -150,6 +151,11 @@ class Engine:
             except Exception:
                 log.exception("a shutdown hook failed", extra={"event": "hook_failed"})
         await core.lanes.close()
+
+    async def _settle_offers(self) -> None:
+        with suppress(TimeoutError, WorkerError):
+            async with asyncio.timeout(_LAST_SENDS):
+                await asyncio.gather(*[sweeper.settle_offers() for sweeper in self._sweepers.values()])
 
     async def _fence_off(self) -> None:
         for instance in self.core.running:

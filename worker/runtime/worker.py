@@ -43,7 +43,7 @@ class Worker:
         *,
         observers: Sequence[Observer] = (),
         make_broker: Callable[[Settings, str], Broker] = RabbitBroker,
-        has_keeper: bool = True,
+        is_simulated: bool = False,
     ) -> None:
         host = re.sub(r"[^A-Za-z0-9-]", "", socket.gethostname().partition(".")[0])[:32]
         self.id = f"{host}-{os.getpid()}-{os.urandom(4).hex()}"
@@ -53,7 +53,8 @@ class Worker:
         self._hooks = hooks
         self._observers = observers
         self._make_broker = make_broker
-        self._has_keeper = has_keeper
+        self._is_simulated = is_simulated
+        """In the test kit, whose crashes must come at every boundary that a busy worker would have."""
         self._engine: Engine | None = None
         self._monitor: Monitor | None = None
         self._started: Future[None] = Future()
@@ -116,7 +117,9 @@ class Worker:
     def _keeper(self) -> AbstractContextManager[None]:
         policies = [process.policy for process in self._catalog.latest.values()]
         tags = [each.tag(self.settings.namespace) for policy in policies for each in policy.all_partitions]
-        return lease_keeper(self.id, self.settings, tags) if tags and self._has_keeper else nullcontext()
+        return (
+            lease_keeper(self.id, self.settings, tags) if tags and not self._is_simulated else nullcontext()
+        )
 
     def _ask_to_stop(self, grace: float | None) -> None:
         """With no grace at all, it stops as a crash would: nothing more is written."""
@@ -137,6 +140,7 @@ class Worker:
         store = Store(settings, self.id, lease=settings.lease, patience=30)
         broker = self._make_broker(settings, self.id)
         core = Core(settings, self._catalog, store, broker, self._observers)
+        core.takes_shortcuts = not self._is_simulated
         if self._monitor:
             self._monitor.watch(core)
         # Last, since one of the app's own hooks may set the tracer provider.

@@ -263,31 +263,31 @@ class NewInstance:
 class State:
     """An instance's state hash."""
 
-    def __init__(self, fields: list[bytes]) -> None:
-        self._fields = {name.decode(): value for name, value in pairs(fields)}
+    def __init__(self, fields: list[bytes] | dict[bytes, bytes]) -> None:
+        self._fields = fields if isinstance(fields, dict) else dict(pairs(fields))
 
     def __bool__(self) -> bool:
         return bool(self._fields)
 
     def text(self, name: str) -> str | None:
-        value = self._fields.get(name)
+        value = self._fields.get(name.encode())
         return None if value is None else value.decode(errors="replace")
 
     def secret(self, name: str, cipher: Cipher) -> str | None:
         """Return a text that may be encrypted, or else words that say so."""
-        if (value := self._fields.get(name)) is None:
+        if (value := self._fields.get(name.encode())) is None:
             return None
         value = cipher.open_if_possible(value)
         return str(Encrypted(key_id_of(value))) if is_sealed(value) else value.decode(errors="replace")
 
     def raw(self, name: str) -> bytes | None:
-        return self._fields.get(name)
+        return self._fields.get(name.encode())
 
     def number(self, name: str) -> int:
-        return int(self._fields.get(name, 0))
+        return int(self._fields.get(name.encode(), 0))
 
     def texts(self, name: str) -> list[str]:
-        return [item.decode() for item in unpack_raw(self._fields[name])] if name in self._fields else []
+        return [item.decode() for item in unpack_raw(packed)] if (packed := self.raw(name)) else []
 
 
 def pairs(flat: list[bytes]) -> "zip[tuple[bytes, bytes]]":

@@ -28,6 +28,7 @@ class ServerFacts:
     """None where CONFIG is denied."""
     replicas: int
     has_channels: bool = True
+    machine_memory: int = 0
 
 
 async def server_facts(store: Store, tags: Iterable[str]) -> list[ServerFacts]:
@@ -57,6 +58,7 @@ async def _ask(store: Store, tag: str) -> ServerFacts:
         append_fsync=fsync[1].decode() if isinstance(fsync, list) and fsync else None,
         replicas=int(info.get("connected_slaves", 0)),
         has_channels=not isinstance(nudged, NoPermissionError),
+        machine_memory=int(info.get("total_system_memory", 0)),
     )
 
 

@@ -154,8 +154,15 @@ def sent(outbox: str, through: bytes, steps: Sequence[str | bytes], problem: str
     return pack_raw(("sent", outbox, through, steps, problem or False))
 
 
-def sweep(resume_room: int, outbox_room: int) -> bytes:
-    return pack_raw(("sweep", resume_room, outbox_room))
+def sweep(
+    resume_room: int, outbox_room: int, most_completed: int | None = None, least_age_ms: int = 0
+) -> bytes:
+    return pack_raw(("sweep", resume_room, outbox_room, most_completed or False, least_age_ms))
+
+
+def offer(room: int, version: int, peer: str | None, peers: int) -> bytes:
+    """A part of a batch. `peer` is one of the `peers` other workers that run the process."""
+    return pack_raw({"room": room, "version": str(version), "peer": peer or False, "peers": peers})
 
 
 def trim() -> bytes:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, Protocol
 
 from redis import exceptions as driver
 
@@ -36,6 +36,15 @@ class Sender:
     wait_fsync: bool = False
 
 
+class Taker(Protocol):
+    """Takes instances that a batch has made runnable."""
+
+    def make(self) -> bytes:
+        """Return the offer for the next batch, or nothing."""
+
+    def take(self, claims: list[list[Any]], lapses: int) -> None: ...
+
+
 class Writer:
     """Sends one partition's transitions in batches, one batch at a time and in order.
 
@@ -61,10 +70,12 @@ class Writer:
         """Told the news of the sender's running instances, and whether a batch made some for others."""
         self.on_batch: Callable[[int, float], None] | None = None
         """Told each batch's size and duration."""
+        self.taker: Taker | None = None
         self._link = link
         self._sender = sender
         self._queue: list[bytes] = []
         self._receivers: list[Receiver] = []
+        self._unhurried: list[tuple[bytes, Receiver]] = []
         self._pump: asyncio.Task[None] | None = None
         self._in_flight: list[Receiver] = []
         self._number = 0
@@ -88,6 +99,24 @@ class Writer:
         self.submit(transition, partial(settle, future))
         return future
 
+    def write_unhurried(self, transition: bytes) -> asyncio.Future[Any]:
+        """Like `write`, for an ending that no work waits for. Under load, later transitions overtake it.
+
+        Spread over the next few batches, such endings cost Redis time while the worker is busy anyway.
+        """
+        if self._pump is None or self._closed:
+            return self.write(transition)
+        future = asyncio.get_running_loop().create_future()
+        self._unhurried.append((transition, partial(settle, future)))
+        return future
+
+    def hurry(self) -> None:
+        """Let nothing overtake what has been written so far."""
+        for transition, receiver in self._unhurried:
+            self._queue.append(transition)
+            self._receivers.append(receiver)
+        self._unhurried.clear()
+
     def covers(self, lapses: int) -> bool:
         """Whether an instance that was owned at that count of lapses is surely still owned."""
         return lapses == self.lapses and time.monotonic() < self.lease_until
@@ -98,6 +127,7 @@ class Writer:
             self._in_doubt = True
             self._pump.cancel()
             await asyncio.wait([self._pump])
+        self.hurry()
         unanswered = [*self._in_flight, *self._receivers]
         self._in_flight, self._queue, self._receivers = [], [], []
         for receiver in unanswered:
@@ -110,15 +140,16 @@ class Writer:
 
     async def _send_all(self) -> None:
         try:
-            while self._queue:
+            while self._queue or self._unhurried:
                 transitions, receivers = self._take_batch()
+                offer = self.taker.make() if self.taker else b""
                 self._in_flight = receivers
                 self._number += 1
                 self._attempts = 0
                 began = time.monotonic()
                 self.will_collect = self.collect is not None
                 try:
-                    results = await self._link.persist(partial(self._send, transitions))
+                    results = await self._link.persist(partial(self._send, transitions, offer))
                 except WorkerError as error:
                     self._in_doubt = True
                     results = [error] * len(receivers)
@@ -139,35 +170,45 @@ class Writer:
             self._pump = None
 
     def _take_batch(self) -> tuple[bytes, list[Receiver]]:
-        sizes = list(accumulate(map(len, self._queue[: self.batch_size])))
-        count = min(bisect_left(sizes, _MAX_BYTES) + 1, len(sizes))
-        batch = pack_together(self._queue[:count]), self._receivers[:count]
-        del self._queue[:count], self._receivers[:count]
+        size, queue, receivers = self.batch_size, self._queue, self._receivers
+        count = min(len(queue), size)
+        if waiting := self._unhurried:
+            # A quarter of a batch keeps up with instances of three steps. More go with room, or a backlog.
+            extra = waiting[: max(size - count, size // 4, len(waiting) - 2 * size)]
+            queue[count:count], receivers[count:count] = zip(*extra, strict=True)
+            del waiting[: len(extra)]
+            count += len(extra)
+        sizes = list(accumulate(map(len, queue[:count])))
+        count = min(bisect_left(sizes, _MAX_BYTES) + 1, count)
+        batch = pack_together(queue[:count]), receivers[:count]
+        del queue[:count], receivers[:count]
         return batch
 
-    async def _send(self, transitions: bytes) -> list[Any]:
+    async def _send(self, transitions: bytes, offer: bytes) -> list[Any]:
         self._attempts += 1
         self._in_doubt |= self._attempts > 1
-        sent = time.monotonic()
-        replies = await self._evaluate(transitions, full=False)
+        sent, lapses = time.monotonic(), self.lapses
+        replies = await self._evaluate(transitions, offer, full=False)
         self.full = isinstance(replies[0], driver.OutOfMemoryError)
         if self.full:
-            replies = await self._evaluate(transitions, full=True)
+            replies = await self._evaluate(transitions, offer, full=True)
         reply, *durability = checked(replies)
         if durability:
             self._check_durability(durability[0])
-        lapsed, due_in, results, news, news_for_others = unpack_raw(reply)
+        lapsed, due_in, results, news, news_for_others, taken = unpack_raw(reply)
         # The answers to a repeated batch may be old, so they prove nothing about ownership now.
         if lapsed or self._attempts > 1 or time.monotonic() >= self.lease_until:
             self.lapses += 1
         self.lease_until = sent + self._sender.lease
+        if taken and self.taker:
+            self.taker.take(taken, lapses)
         if due_in >= 0 and self.on_due:
             self.on_due(due_in / 1000)
         if (news or news_for_others) and self.on_news:
             self.on_news(news, news_for_others)
         return list(results)
 
-    async def _evaluate(self, transitions: bytes, *, full: bool) -> list[Any]:
+    async def _evaluate(self, transitions: bytes, offer: bytes, *, full: bool) -> list[Any]:
         script, sender = batch_script(full=full), self._sender
         receipt_ms = _RECEIPT_MS if sender.lease else _CLIENT_RECEIPT_MS
         arguments: Command = (
@@ -178,6 +219,7 @@ class Writer:
             round(sender.lease * 1000),
             receipt_ms,
             transitions,
+            offer,
         )
         if sender.wait_replicas:
             # Sentinel may promote any replica, even while the others go on following the old primary.

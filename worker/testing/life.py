@@ -41,7 +41,7 @@ class Life:
             hooks,
             observers=[self.watcher],
             make_broker=lambda *_: self.broker,
-            has_keeper=False,
+            is_simulated=True,
         )
         self._starts = starts
         self._writers: list[GatedWriter] = []
@@ -79,7 +79,7 @@ class Life:
         core = self._core
         # The intake of a process that takes turns is one task for life, and is a few turns of the loop
         # on its way from a confirm to the checkpoint after it.
-        standing = sum(process.policy.takes_turns for process in core.catalog.latest.values())
+        standing = sum(source.is_ordered for source in core.catalog.sources)
         for _ in range(10):
             await asyncio.sleep(0)
             writing = any(writer.begun != writer.ended for writer in self._writers)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from statistics import median
 
-from scripts.bench.contenders import Contender
+from scripts.bench.contenders import DEF_SETTINGS, Contender
 from scripts.bench.drain import drain
 from scripts.bench.rig import Rig, note
 from scripts.bench.table import Row, Target, figure, markdown
@@ -17,7 +17,7 @@ def _shape(title: str, program: str, messages: int, steps: int, **options: objec
 # With how many times the rate of the first release each should have.
 SHAPES = {
     "steps": (_shape("three steps", "ours:async_app", 8000, 3), 1.4),
-    "def": (_shape("three steps, def", "ours:def_app", 5000, 3, settings={"threads": 256}), 1),
+    "def": (_shape("three steps, def", "ours:def_app", 5000, 3, settings=DEF_SETTINGS), 1),
     "timer": (_shape("step, 0.2 s timer, step", "shapes:timer_app", 8000, 2), 2),
     "child": (_shape("a parent that waits for a one-step child", "shapes:parent_app", 2500, 0), 2),
     "keys": (_shape("three steps under 200 serial keys", "shapes:keys_app", 4000, 3), 2),

@@ -23,10 +23,10 @@ async def awaiting(ctx: AsyncContext, body: Body) -> None:
     await ctx.step(last_async, ctx.instance_id, body, seen)
 
 
-def timer(ctx: Context, body: Body) -> None:
-    seen = [ctx.step(first, ctx.instance_id, body, [])]
-    ctx.sleep(body["sleep"])
-    ctx.step(last, ctx.instance_id, body, seen)
+async def timer(ctx: AsyncContext, body: Body) -> None:
+    seen = [await ctx.step(first_async, ctx.instance_id, body, [])]
+    await ctx.sleep(body["sleep"])
+    await ctx.step(last_async, ctx.instance_id, body, seen)
 
 
 async def callback(ctx: AsyncContext, body: Body) -> None:
@@ -41,11 +41,12 @@ async def child(ctx: AsyncContext, body: Body) -> str:
     return await ctx.step(last_async, ctx.instance_id, body, seen)
 
 
-def parent(ctx: Context, body: Body) -> None:
-    seen = [ctx.step(first, ctx.instance_id, body, [])]
-    children = [ctx.spawn(child, {"key": f"{body['key']}/{n}"}) for n in range(body["children"])]
-    outcome = ctx.step(last, ctx.instance_id, body, seen, " ".join(each.result() for each in children))
-    ctx.publish(RECEIPTS_QUEUE, {"key": body["key"], "outcome": outcome})
+async def parent(ctx: AsyncContext, body: Body) -> None:
+    seen = [await ctx.step(first_async, ctx.instance_id, body, [])]
+    children = [await ctx.spawn(child, {"key": f"{body['key']}/{n}"}) for n in range(body["children"])]
+    results = " ".join([await each.result() for each in children])
+    outcome = await ctx.step(last_async, ctx.instance_id, body, seen, results)
+    await ctx.publish(RECEIPTS_QUEUE, {"key": body["key"], "outcome": outcome})
 
 
 def serial(ctx: Context, body: Body) -> None:

@@ -78,6 +78,8 @@ class Matcher:
         self._entries = entries
         self._order = order
         self._taken: set[str] = set()
+        self._given = 0
+        """How many of the taken keys have an entry."""
         self._passed: set[str] = set()
         """Entries that the replay went past, as the code no longer made their calls there."""
         self._wanted: set[str] = set()
@@ -109,6 +111,7 @@ class Matcher:
         if self._is_of_another_round(key, call):
             key, call.tie = self._new_key(family), Tie("kept", task=call.branch.suffix)
             self._displaced = {like: by for like, by in self._displaced.items() if by[1] is not call}
+        self._given += key in self._entries and key not in self._taken
         self._taken.add(key)
         self._check_not_extra(key, call)
         if key in self._entries:
@@ -165,7 +168,7 @@ class Matcher:
     def _find(self, call: "Call", family: Family) -> str:
         slot = self._slot(family)
         entry = self._entries.get(slot)
-        if self._is_own(slot, call):
+        if self._is_own(slot, call) or (entry is None and self._has_replayed_all_as_it_was):
             return slot
         if entry is not None and not is_loose(entry) and (entry.what, entry.site) == (call.what, call.site):
             return self._on_same_line(call, family, slot)
@@ -179,6 +182,12 @@ class Matcher:
         if _may_be(entry, call):
             return self._adopt(call, slot)
         return self._doubt(call, slot, mismatches.other_call(call, slot, entry))
+
+    @property
+    def _has_replayed_all_as_it_was(self) -> bool:
+        """Then there is no entry to search for."""
+        is_changed = self._displaced or self._changed or self._early
+        return not is_changed and self._given == len(self._entries)
 
     def _is_of_another_round(self, key: str, call: "Call") -> bool:
         entry = self._entries.get(key)

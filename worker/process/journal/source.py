@@ -4,6 +4,7 @@ import functools
 import linecache
 import re
 import sys
+import threading
 import zlib
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -11,6 +12,7 @@ from types import CodeType, FrameType
 from typing import NamedTuple
 
 from worker.process.journal.outline import fingerprint, outline
+from worker.store.records import ANSWER, RESULT
 
 
 class Place(NamedTuple):
@@ -31,27 +33,39 @@ _MAX_LINES = 10_000
 _MASK = 0xFFFF_FFFF
 _NOT_USERS = ("worker.", "asyncio.", "contextlib")
 _RUNNERS = ("worker.process.run.", "worker.runtime.")
+_WITH_IDS = (RESULT, ANSWER)
 _COMMENT = re.compile(r"""("[^"]*"|'[^']*')|#.*""")
 _LAST_COMMA = re.compile(r",(?=[)\]}])")
 # By the code's id, as hashing it is slow. The code is kept, so that its id is not used again.
 _known: dict[tuple[int, int, str], tuple[Place, CodeType]] = {}
 _places: dict[tuple[object, ...], tuple[Place, list[CodeType]]] = {}
+_reading = threading.RLock()
 
 
 def locate(name: str, caller: FrameType | None = None) -> Place:
     """Return the place of the current call, which has this name. It is quicker if given the user's frame."""
     frame: FrameType | None = caller or sys._getframe(1)
     first = frame
+    if name.startswith(_WITH_IDS):
+        name = name[: name.index(":", 1)]
     path: list[object] = [name]
     while frame is not None and (is_own := _is_users_module(frame.f_globals.get("__name__"))) is not None:
         if is_own:
             path += id(frame.f_code), frame.f_lasti
         frame = frame.f_back
     if (place := _places.get(key := tuple(path))) is None:
-        if len(_places) >= _MAX_LINES:
-            _places.clear()
-        frames = _callers(first)
-        place = _places[key] = place_in(frames, name), [each.f_code for each in frames]
+        with _reading:  # or every thread that starts with a new worker would read the same files
+            if len(_places) >= _MAX_LINES:
+                _places.clear()
+            frames = _callers(first)
+            place = _places[key] = place_in(frames, name), [each.f_code for each in frames]
+    return place[0]
+
+
+def locate_in_process(name: str, frame: FrameType) -> Place:
+    """Like `locate`, for the frame of the process's own function, which has no callers to look for."""
+    if (place := _places.get(key := (name, id(frame.f_code), frame.f_lasti, None))) is None:
+        place = _places[key] = locate(name, frame), [frame.f_code]
     return place[0]
 
 

@@ -43,9 +43,10 @@ def clear_when_it_advances(core: Core, instance: Instance, holder: object) -> No
 
 def record(core: Core, instance: Instance, ending: Ending) -> Coroutine[Any, Any, bool]:
     """Submit the run's last transition now. Awaiting the result says whether it was accepted."""
-    return _report(
-        core, instance, ending, instance.checkpoints.writer.write(_last_transition(instance, ending))
-    )
+    writer, policy = instance.checkpoints.writer, instance.process.policy
+    may_wait = core.takes_shortcuts and ending.kind == "completed" and not policy.takes_turns
+    write = writer.write_unhurried if may_wait else writer.write
+    return _report(core, instance, ending, write(_last_transition(instance, ending)))
 
 
 def _last_transition(instance: Instance, ending: Ending) -> bytes:

@@ -16,7 +16,8 @@ from worker.process.callbacks import store_callback
 from worker.process.policy import Callback, Policy
 from worker.process.sends import read_answer_id
 from worker.runtime.core import Core, log
-from worker.runtime.inbound.subscription import Subscription, bury, outwait_shortage
+from worker.runtime.execution.places import outwait_shortage
+from worker.runtime.inbound.subscription import Subscription, bury
 from worker.store import transitions
 
 _read_data = body_reader(Any)

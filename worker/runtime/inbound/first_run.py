@@ -1,7 +1,9 @@
 """The run that a delivery starts on this worker."""
 
 import asyncio
+import time
 from collections.abc import Awaitable
+from functools import lru_cache
 from typing import Any
 
 from worker.model.errors import DuplicateError, StoreError
@@ -39,9 +41,15 @@ class FirstRun:
 
     async def admit(self) -> bool:
         """Wait for a place. Returns False, with none, if RabbitMQ is going to deliver the message again."""
-        core = self._core
+        core, process = self._core, self._instance.process
         suspect_at: int | None = core.suspects.threshold
-        while core.places.enter_now(self._instance.process) or await self._wait_for_place():
+        while True:
+            core.admitting[self] = process.name
+            try:
+                if not await core.places.enter(process, resumed=False):
+                    break
+            finally:
+                del core.admitting[self]
             if core.stopping or not self._arrival.delivery.alive:
                 self.leave()
                 return False
@@ -62,14 +70,6 @@ class FirstRun:
             suspect_at = None
         core.suspects.leave(self)
         return False
-
-    async def _wait_for_place(self) -> bool:
-        core, process = self._core, self._instance.process
-        core.admitting[self] = process.name
-        try:
-            return await core.places.enter(process, resumed=False)
-        finally:
-            del core.admitting[self]
 
     async def store_and_run(self) -> Ending:
         instance, new = self._instance, self._arrival.new
@@ -109,7 +109,7 @@ class FirstRun:
         self._instance.first_checkpoint.origin = None  # the two refer to each other
         if self._owned:
             core.owned.remove(self._owned)
-        core.places.leave(self._instance.process)
+        core.places.leave_for(self._instance)
         if self._fingerprint:
             core.suspects.leave(self)
             # Its crashes go on counting while RabbitMQ may deliver it to start another instance.
@@ -142,8 +142,9 @@ class FirstRun:
         arrival, instance, checkpoints = self._arrival, self._instance, self._instance.checkpoints
         new, was_confirmed = arrival.new, arrival.confirmed
         new.address, new.key, new.seed = instance.address, instance.first_checkpoint.key, instance.seed
-        checkpoints.writer = self._core.store.writer(new.address.partition)
-        if not await arrival.before_checkpoint():
+        if self._policy.partitions > 1:  # a key that a step has found may have moved it
+            checkpoints.writer = self._core.store.writer(new.address.partition)
+        if arrival.confirming.before_checkpoint and not await arrival.before_checkpoint():
             return None
         if self._owned is None:
             self._owned = new.address
@@ -169,7 +170,13 @@ class FirstRun:
             raise DuplicateError(str(self._arrival.stands_for))
 
     def _note_confirm(self) -> None:
-        self._instance.checkpoints.record(CONFIRM, Record.instant("done"))
+        self._instance.checkpoints.add_packed(CONFIRM, _confirmed_at(time.time_ns() // 1_000_000))
 
     def _tries(self) -> Writer:
         return self._core.store.writer(self._policy.all_partitions[0])
+
+
+@lru_cache(maxsize=1)
+def _confirmed_at(millisecond: int) -> bytes:
+    """A batch's messages are confirmed together. The record has nothing to encrypt."""
+    return Record("done", b"", millisecond, millisecond).packed()

@@ -7,10 +7,10 @@ from worker.codec import unpacked_size
 from worker.model.errors import StoreError
 from worker.process.sources import Source
 from worker.runtime.core import Core, log
-from worker.runtime.execution.places import NO_SHARE, SMALL_BODY, Share
+from worker.runtime.execution.places import NO_SHARE, SMALL_BODY, Share, outwait_shortage
 from worker.runtime.inbound.arrival import Arrival, Entrance, Entrances
 from worker.runtime.inbound.first_run import FirstRun
-from worker.runtime.inbound.subscription import Subscription, outwait_shortage
+from worker.runtime.inbound.subscription import Subscription
 
 # Redis does not say when it has memory again.
 _FULL_POLL = 0.25

@@ -12,8 +12,9 @@ from worker.model.errors import WorkerError
 from worker.process.policy import Policy
 from worker.process.sources import Source
 from worker.runtime.core import Core, log
+from worker.runtime.execution.places import outwait_shortage
 from worker.runtime.inbound.arrival import Arrival, Entrances
-from worker.runtime.inbound.subscription import Complaints, SingleWindow, outwait_shortage
+from worker.runtime.inbound.subscription import Complaints, SingleWindow
 from worker.store import transitions
 from worker.store.addresses import Partition
 

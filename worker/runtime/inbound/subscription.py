@@ -132,12 +132,6 @@ class Complaints:
             log.warning("%s, and will try again: %s", self._what, error, extra={"event": "refused"})
 
 
-async def outwait_shortage() -> None:
-    """A lack of memory says nothing about the message that met it."""
-    log.error("the worker is short of memory, and will try again", extra={"event": "no_memory"})
-    await asyncio.sleep(1)
-
-
 def bury(core: Core, process: str, queue: Queue, delivery: Delivery, reason: str) -> None:
     """Move a message to its dead queue. It is confirmed only once it is safe there."""
 

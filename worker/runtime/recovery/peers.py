@@ -104,6 +104,10 @@ class Peers:
         }
         lifetime = round(max(core.settings.lease, 3) * 1000)
         await core.store.registry.write(transitions.announce(json.dumps(description), lifetime))
+        others = [each for each in (await core.store.workers()).items() if each[0] != core.id]
+        core.peers = {
+            name: [worker for worker, said in others if name in said["processes"]] for name in processes
+        }
 
     async def _keep_announcing(self) -> None:
         while True:

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import defaultdict
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from worker.model.errors import WorkerError
 from worker.model.message import Message
 from worker.process.policy import Policy
 from worker.runtime.core import Core, log
+from worker.runtime.inbound.offers import Offers
 from worker.runtime.inbound.subscription import Complaints
 from worker.runtime.recovery.outbox import Outboxes
 from worker.store import transitions
@@ -46,6 +47,9 @@ class Sweeper:
         self._writer.collect = core.lanes.engine.run_calls
         self._writer.on_due = self.wake_in
         self._writer.on_news = self._on_news
+        process = core.catalog.latest.get(policy.name)
+        self._offers = Offers(core, process, partition) if process and core.takes_shortcuts else None
+        self._writer.taker = self._offers
         if core.observers:
             self._writer.on_batch = self._on_batch
 
@@ -54,6 +58,11 @@ class Sweeper:
         self._core.loops.keep(self._keep_lease)
         self._core.loops.keep(self._keep_sweeping)
         self._core.loops.keep(self._keep_reconciling)
+
+    async def settle_offers(self) -> None:
+        """Once the worker is stopping: return when no batch that has an offer is in flight."""
+        if self._offers:
+            await self._writer.write(transitions.renew())
 
     def wake_in(self, seconds: float) -> None:
         if seconds <= 0:
@@ -68,7 +77,9 @@ class Sweeper:
         can_publish = core.broker.can_publish
         resume_room = max(_MAX_RESUMES - self._publishing, 0) if can_publish else 0
         outbox_room = self._outboxes.room if can_publish else 0
-        result = await self._writer.write(transitions.sweep(resume_room, outbox_room))
+        result = await self._writer.write(
+            transitions.sweep(resume_room, outbox_room, *self._policy.completed_bound)
+        )
         _, orphans, resumes, outboxes, next_in, timer_lag, outbox_lag = result
         if resumes:
             self._publishing += len(resumes)
@@ -102,9 +113,7 @@ class Sweeper:
                 for instance in self._core.running:  # a client of format 1 makes no news
                     if instance.address.partition == self._partition:
                         instance.notify()
-                known = self._core.owned.in_partition(self._partition)
-                _, forgotten = await self._writer.write(transitions.reconcile(known))
-                if forgotten:
+                if forgotten := await self._reconcile():
                     log.warning(
                         "Redis has lost recent writes, so %d instances of process %s run again from "
                         "an older checkpoint",
@@ -112,6 +121,14 @@ class Sweeper:
                         self._policy.name,
                         extra={"event": "rolled_back"},
                     )
+
+    async def _reconcile(self) -> int:
+        """An instance that a batch in flight gives to this worker would not be among those that it knows."""
+        with self._offers.held_back() if self._offers else nullcontext():
+            await self._writer.write(transitions.renew())
+            self._writer.hurry()  # an instance that has ended is not among them either
+            known = self._core.owned.in_partition(self._partition)
+            return int((await self._writer.write(transitions.reconcile(known)))[1])
 
     async def _keep_sweeping(self) -> None:
         while True:

@@ -6,7 +6,7 @@
 -- transition safe to send twice.
 --
 -- Returns msgpack: {whether the sender's lease had lapsed, ms until new work is due or -1, results, news
---   of the sender's running instances, whether the batch made news for another worker}.
+--   of the sender's running instances, whether the batch made news for another worker, the instances taken}.
 
 -- Any batch from a worker renews its lease.
 local function renew_lease()
@@ -20,7 +20,8 @@ local function renew_lease()
 end
 
 -- These read none of the sets whose changes are gathered.
-local FREQUENT = {start = true, claim = true, checkpoint = true, poll = true, suspend = true, finish = true}
+local FREQUENT = {start = true, claim = true, checkpoint = true, poll = true, suspend = true, finish = true,
+  arrive = true, departed = true, sent = true, deliver = true, callback = true}
 
 local function run(transition)
   if not FREQUENT[transition[1]] then write_members() end
@@ -43,10 +44,13 @@ else
     results[n] = result or 'ok'
   end
   write_members()
+  take_woken()
+  write_members()
   for name, amount in pairs(counts) do call('HINCRBY', COUNTS, name, amount) end
   if sequence then call('HSET', META, 'sequence', text(sequence)) end
   local news = LEASE > 0 and call('SPOP', NEWS .. SENDER, 10000) or {}
-  reply = cmsgpack.pack({lapsed, soonest and math.max(soonest - NOW, 0) or -1, results, news, news_for_others})
+  local due_in = soonest and math.max(soonest - NOW, 0) or -1
+  reply = cmsgpack.pack({lapsed, due_in, results, news, news_for_others, taken})
 end
 -- Written on a repeat too: WAIT covers earlier writes only if this connection has just written.
 call('HSET', receipt, 'number', ARGV[2], 'reply', reply)

@@ -72,15 +72,21 @@ local function set_status(instance, status, detail, ...)
   set(instance, 'status', status, 'updated', NOW_TEXT, ...)
 end
 
--- Leaves the instance to the sweeper, which keeps asking for a worker until one claims it.
-local function enqueue(instance, reason)
+-- Unless the sender takes it, the sweeper keeps asking for a worker until one claims it. With `delay`, in ms,
+-- it is always left to the sweeper.
+local function enqueue(instance, reason, delay)
   unset(instance, 'resumes_sent')
-  if instance.pause then
-    set_status(instance, 'paused')
-  else
-    set_status(instance, 'enqueued', reason)
-    schedule(DUE, instance.id, NOW)
+  if instance.pause then return set_status(instance, 'paused') end
+  if delay then
+    set_status(instance, 'enqueued', reason, 'resumes_sent', '0')
+    return schedule(DUE, instance.id, NOW + delay)
   end
+  -- One that was waiting may be listed under its timer.
+  local is_listed = instance.status == 'waiting'
+  set_status(instance, 'enqueued', reason)
+  if not OFFER then return schedule(DUE, instance.id, NOW) end
+  if is_listed then call('ZREM', DUE, instance.id) end
+  woken[#woken + 1] = instance.id
 end
 
 -- Whether a delivery that is held until "the instance ends or first has to wait" may be confirmed.

@@ -14,6 +14,7 @@ local function change_member(kind, key, member, score)
 end
 
 local function call_in_parts(command, key, values)
+  if #values <= 1000 then return #values > 0 and call(command, key, unpack(values)) end
   for first = 1, #values, 1000 do call(command, key, unpack(values, first, math.min(first + 999, #values))) end
 end
 

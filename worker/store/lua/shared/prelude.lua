@@ -2,12 +2,15 @@
 --
 -- KEYS[1] is the hash tag, and is never stored as a key. A Cluster node refuses a script that
 -- declares a missing key while its slot is moving, so no batch ever sees half a partition.
--- ARGV: sender, batch number, lease in ms (0 for a client), receipt lifetime in ms, the packed transitions
+-- ARGV: sender, batch number, lease in ms (0 for a client), receipt lifetime in ms, the packed transitions,
+--   and the packed offer or ''
 
 local call = redis.call
 local PREFIX = KEYS[1] .. ':'
 local PROCESS, PARTITION = string.match(KEYS[1], '^{[^:]*:([^:]*):(%d+)}$')
 local SENDER, LEASE = ARGV[1], tonumber(ARGV[3])
+-- What the sender would take of the instances that become runnable: {room, version, peer, peers}.
+local OFFER = ARGV[6] ~= '' and cmsgpack.unpack(ARGV[6])
 local FORMAT = '2'
 local WEEK = 7 * 24 * 3600 * 1000
 
@@ -33,7 +36,7 @@ local OUTBOXES, OUTBOX_ERRORS = PREFIX .. 'outboxes', PREFIX .. 'outbox-errors'
 local transitions = {}
 
 -- What the batch gathers, and writes or reports once at its end.
-local counts, sequence, soonest, news_for_others = {}, nil, nil, false
+local counts, sequence, soonest, news_for_others, woken = {}, nil, nil, false, {}
 
 -- False while the partition may still be run by workers of format 1. See upgrade.lua.
 local function is_upgraded() return LEASE > 0 or call('TYPE', FORMAT_1_LEASES).ok == 'string' end

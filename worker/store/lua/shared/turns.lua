@@ -46,6 +46,7 @@ local function promote(name)
     if gate then
       take_turn(instance, gate)
       line_up(instance)
+      if gate.room == 1 then return end
     end
   end
   if call('EXISTS', TURNS .. name, BACKLOG .. name) == 0 then call('ZREM', GATES, name) end
@@ -57,8 +58,11 @@ local function leave_gates(instance, keep)
   if #gates == 0 then return end
   set(instance, 'turns', math.min(turns, keep))
   for n = math.min(turns + 1, #gates), keep + 1, -1 do
-    call('ZREM', BACKLOG .. gates[n].name, instance.arrival .. instance.id)
-    call('SREM', TURNS .. gates[n].name, instance.id)
+    if n > turns then
+      call('ZREM', BACKLOG .. gates[n].name, instance.arrival .. instance.id)
+    else
+      call('SREM', TURNS .. gates[n].name, instance.id)
+    end
     promote(gates[n].name)
   end
 end

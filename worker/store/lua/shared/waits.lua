@@ -11,6 +11,9 @@ local CALLBACK, UNCLAIMED = PREFIX .. 'callback:', PREFIX .. 'unclaimed'
 local CHOICES = PREFIX .. 'choices' -- the boxes of each subscriber that has several
 local RESULT = ':result:'
 
+-- The wait that a `poll` is looking at. Its answer says if that closes, so no news is needed.
+local polling = {}
+
 local function is_for_child(step) return string.sub(step, 1, #RESULT) == RESULT end
 
 -- Runs a transition in a partition of this process: at once if it is this one, else by outbox. The
@@ -63,7 +66,7 @@ end
 local function close_wait(instance, step, wait, state, value, name, way_back)
   call('HSET', STEPS .. instance.id, step, wait_record(wait, state, value, name, way_back))
   drop_wait(instance.id, step, wait)
-  notify(instance, step)
+  if step ~= polling.step or instance.id ~= polling.id then notify(instance, step) end
   if instance.status == 'waiting' then enqueue(instance) end
 end
 

@@ -19,7 +19,7 @@ end
 
 local function open(instance, step, wait)
   call('HSET', WAITS .. instance.id, step, cmsgpack.pack(wait))
-  set(instance, 'polled', '1')
+  if not instance.polled then set(instance, 'polled', '1') end
   subscribe(instance.id, step, wait)
 end
 
@@ -50,8 +50,10 @@ function transitions.poll(id, token, steps, outbox, step, timeout, addresses, ca
     elseif instance.cancel and cancellable then
       close_wait(instance, step, wait, 'interrupted', '', '')
     else
+      polling.id, polling.step = id, step
       if not opened then open(instance, step, wait) end
       if is_overdue(wait) and not wait[5] and open_wait(id, step) then time_out(instance, step, wait) end
+      polling.id = nil
       if wait[2] > NOW then left = wait[2] - NOW end
     end
   end

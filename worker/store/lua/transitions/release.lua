@@ -11,8 +11,7 @@ function transitions.release(id, token, steps, outbox, mismatch, delay)
     set(instance, 'pause', '1', 'mismatch', mismatch)
     return set_status(instance, 'paused', 'mismatch')
   end
-  enqueue(instance, 'handed over')
-  if delay > 0 and instance.status == 'enqueued' then call('ZADD', DUE, NOW + delay, id) end
+  enqueue(instance, 'handed over', delay)
 end
 
 -- Enqueues what Redis says the sender owns, and the sender does not know of. After Redis has lost its

@@ -10,7 +10,8 @@
 function transitions.start(id, version, payload, key, digest, fields, mode, steps, outbox)
   if FULL and (mode == 'run' or mode == 'enqueue') then return {'full'} end
   local holder = key and call('SET', DUPLICATE .. key, id .. ' ' .. digest, 'NX', 'GET')
-  local original_id, original_digest = string.match(holder or '', '^(%w+) (.*)$')
+  local original_id, original_digest
+  if holder then original_id, original_digest = string.match(holder, '^(%w+) (.*)$') end
   if original_id == id or (not key and call('EXISTS', STATE .. id) == 1) then
     local stored = load(id)
     return is_owned_by(stored, SENDER) and {'running', stored.token} or {'enqueued'}
@@ -38,8 +39,8 @@ function transitions.start(id, version, payload, key, digest, fields, mode, step
     return {'running', instance.token}
   end
   local format = is_upgraded() and FORMAT or '1'
+  if awaits_turn(instance) and not instance.arrival then fields = {'arrival', next_number(), unpack(fields)} end
   set_status(instance, 'created', nil, 'format', format, 'version', version, 'created', NOW_TEXT, unpack(fields))
-  if awaits_turn(instance) and not instance.arrival then set(instance, 'arrival', next_number()) end
   line_up(instance)
   return {instance.status}
 end

@@ -2,6 +2,7 @@
 -- sweeper that dies with the reply in hand loses nothing.
 --
 -- Takes: how many resume messages and outboxes the sender can take on; 0 while it cannot publish.
+--   `most_completed`, the partition's share of max_completed, or false; `least_age`, the ms that those stay anyway.
 -- Returns: {'ok', orphan ids, {{id, version, messages sent before}}, {{outbox, items, the time}},
 --   ms until the next round has work or -1, timer lag in ms, outbox lag in ms}.
 local SWEEP_BATCH = 200
@@ -17,7 +18,7 @@ local function enqueue_orphans()
           'crashes', (tonumber(instance.crashes) or 0) + 1, 'doubt', '1')
         remember(instance, 'orphaned', worker)
         count('recoveries')
-        enqueue(instance)
+        enqueue(instance, nil, 0)
         orphans[#orphans + 1] = id
       end
     end
@@ -34,9 +35,9 @@ local function take_resumes(room)
     local instance = load(due[n])
     if instance and instance.status == 'waiting' then
       lag = math.max(lag, NOW - due[n + 1])
-      enqueue(instance)
+      set_status(instance, instance.pause and 'paused' or 'enqueued')
     end
-    if instance and instance.status == 'enqueued' then
+    if instance and instance.status == 'enqueued' and not take(instance) then
       local sent = tonumber(instance.resumes_sent) or 0
       set(instance, 'resumes_sent', sent + 1)
       call('ZADD', DUE, NOW + math.min(2000 * 2 ^ math.min(sent, 10), 300000), instance.id)
@@ -101,7 +102,32 @@ function transitions.trim()
   return #expired == 1000 and 'more' or 'ok'
 end
 
-function transitions.sweep(resume_room, outbox_room)
+-- Has the instances that completed first expire now, until `most` are left. Returns whether more must go.
+local function thin_out(most, least_age)
+  local excess, from = call('ZCARD', INDEX .. 'completed') - most, call('HGET', META, 'thinned') or '-inf'
+  if excess <= 0 then return false end
+  -- Failed and cancelled ones stand among them, and are passed over once.
+  local members, passed = call('ZRANGEBYSCORE', EXPIRING, from, '+inf', 'WITHSCORES', 'LIMIT', 0, 1000), nil
+  for n = 1, #members, 2 do
+    local id = string.match(members[n], '^(%w+) completed ')
+    if id then
+      if excess == 0 or (tonumber(call('HGET', STATE .. id, 'updated')) or 0) > NOW - least_age then break end
+      call('UNLINK', unpack(data_keys({id = id})))
+      call('ZADD', EXPIRING, 0, members[n])
+      excess = excess - 1
+    end
+    passed = n
+  end
+  local is_through = passed == #members - 1 or #members == 0
+  if is_through and #members < 2000 then
+    call('HDEL', META, 'thinned')
+    return false
+  end
+  if passed then call('HSET', META, 'thinned', (members[2] == members[#members] and is_through and '(' or '') .. members[passed + 1]) end
+  return is_through
+end
+
+function transitions.sweep(resume_room, outbox_room, most_completed, least_age)
   local before = soonest
   local orphans = enqueue_orphans()
   local unfinished = #orphans == SWEEP_BATCH
@@ -110,6 +136,11 @@ function transitions.sweep(resume_room, outbox_room)
   give_up_callbacks()
   unfinished = report_expired_children() or unfinished
   unfinished = transitions.trim() == 'more' or unfinished
+  if most_completed and not unfinished then
+    write_members()
+    unfinished = thin_out(most_completed, least_age)
+    transitions.trim()
+  end
   local outbox_lag = math.max(NOW - (first_score(OUTBOXES) or NOW), 0)
   local resumes, timer_lag = take_resumes(math.min(resume_room, SWEEP_BATCH))
   local outboxes = take_outboxes(math.min(outbox_room, SWEEP_BATCH))

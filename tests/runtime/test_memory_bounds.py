@@ -1,0 +1,84 @@
+"""`max_completed`, and the doctor's forecast of Redis's memory."""
+
+import pytest
+
+from tests.support.journal import pass_gate, until
+from worker import App, NotFoundError
+from worker.client.forecast import still_to_come
+from worker.servers import RedisServer
+from worker.store.growth import Growth
+
+
+def counting(**options):
+    app = App()
+
+    @app.process(duplicate_key="n", search={"n": "n"}, **options)
+    def job(ctx, body):
+        if body.get("slow"):
+            ctx.step(pass_gate, "go")
+        if body.get("send"):
+            ctx.publish("nowhere", 1)
+        return 1 / body["n"]
+
+    return app
+
+
+@pytest.mark.parametrize("keep", ["1h", "forever"])
+def test_those_that_completed_first_go_and_their_duplicate_keys_stay(stack, keep):
+    stack.embed(counting(max_completed=5, keep_completed=keep, keep_failed="30m"))
+    slow = stack.client.start("job", {"n": -1, "slow": True})
+    failed, unsent = stack.client.start("job", {"n": 0}), stack.client.start("job", {"n": -2, "send": True})
+    handles = []
+    for n in range(1, 11):
+        handles.append(stack.client.start("job", {"n": n}))
+        stack.wait_counts("job", completed_total=n + 1)
+    stack.journal.open("go")
+    stack.wait_counts("job", completed_total=12, completed=5, failed=1)
+    assert {each.id for each in stack.client.list("job")} == {
+        each.id for each in (slow, failed, unsent, *handles[-3:])
+    }
+    with pytest.raises(NotFoundError):
+        stack.client.get(handles[0].id)
+    assert not stack.client.start("job", {"n": 1}).created
+    assert stack.client.find({"n": 1}) == [] and not stack.redis().keys(f"*:*{handles[0].id[-28:]}")
+
+
+@pytest.mark.slow
+def test_it_keeps_up_with_thousands_behind_as_many_failed_ones(stack):
+    app = App()
+
+    @app.process(name="many", keep_failed="30m", partitions=2)
+    async def many(ctx, body):
+        if not body:
+            raise InterruptedError
+
+    worker = stack.embed(app)
+    stack.amqp.publish("many", *[0] * 2200, *[1] * 2400)
+    stack.wait_counts("many", failed=2200, completed=2400, timeout=90)
+    worker.stop()
+    stack.embed(app, max_completed=100)
+    stack.wait_counts("many", failed=2200, completed=100)
+
+
+def test_the_forecast_adds_what_has_yet_to_come():
+    policy = counting(duplicate_key_ttl="2h").worker()._catalog.latest["job"].policy
+    assert still_to_come(policy, Growth(10, 2000, 6000)) == 30_000 * 2000 + 66_000 * 150
+    bounded = counting(max_completed=1000, duplicate_key_ttl=0).worker()._catalog.latest["job"].policy
+    assert still_to_come(bounded, Growth(10, 2000, 400)) == 600 * 2000
+
+
+def test_the_doctor_warns_before_memory_runs_out_and_not_with_a_bound(make_stack, rabbit):
+    stack = make_stack(rabbit, RedisServer(options={"maxmemory": "20mb"}))
+
+    def forecast():
+        (found,) = [each for each in stack.client.doctor() if "will need about" in each.text]
+        return found
+
+    worker = stack.embed(counting())
+    stack.amqp.publish("job", *[{"n": n} for n in range(1, 301)])
+    stack.wait_counts("job", completed=300)
+    assert forecast().level == "warning" and "its maxmemory is 21 MB" in forecast().text
+    assert "give process job a max_completed" in forecast().fix
+    worker.stop()
+    stack.embed(counting(max_completed=1000, duplicate_key_ttl="1m"))
+    until(lambda: forecast().level == "ok")
