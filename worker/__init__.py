@@ -26,7 +26,8 @@ from worker.model.errors import (
 from worker.model.message import Message
 from worker.model.settings import Binding
 from worker.model.views import Encrypted, InstanceDetails, InstanceSummary
-from worker.process.context import AsyncChild, AsyncContext, Child, Context
+from worker.process.async_context import AsyncChild, AsyncContext
+from worker.process.context import Child, Context
 from worker.process.policy import Callback
 from worker.process.receiving import Received
 from worker.process.running import RunningStep, current_step

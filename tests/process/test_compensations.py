@@ -264,3 +264,17 @@ def test_arguments_that_hold_the_time_are_no_change(stack, deploy):
     deploy(lines, wait=False)
     stack.wait_status(instance_id, "failed")
     assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]
+
+
+def test_a_deploy_pauses_those_that_their_arguments_do_not_tell_apart(stack, deploy):
+    undo = "step(name='undo')(lambda each: pay(min(each)))"
+    lines = f"for to in {{}}:;     ctx.add_compensation({undo}, frozenset([to])); {FAIL}"
+    instance_id = crash_in(stack, deploy, lines.format("'a', 'slow', 'c'"), 2)
+    deploy(lines.format("'a', 'c', 'slow'"), wait=False)
+    assert "do not tell some of them apart" in stack.wait_status(instance_id, "paused").error
+    deploy(lines.format("['a', 'slow', 'c']"))
+    stack.client.resume(instance_id)
+    assert "do not tell some of them apart" in stack.wait_status(instance_id, "paused").error
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]

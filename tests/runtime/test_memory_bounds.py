@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.journal import pass_gate, until
 from worker import App, NotFoundError
-from worker.client.forecast import still_to_come
+from worker.client.forecast import needs
 from worker.servers import RedisServer
 from worker.store.growth import Growth
 
@@ -60,11 +60,16 @@ def test_it_keeps_up_with_thousands_behind_as_many_failed_ones(stack):
     stack.wait_counts("many", failed=2200, completed=100)
 
 
+def still_to_come(policy, seen, status="completed"):
+    return sum(each.bytes for each in needs(policy, status, seen))
+
+
 def test_the_forecast_adds_what_has_yet_to_come():
     policy = counting(duplicate_key_ttl="2h").worker()._catalog.latest["job"].policy
     assert still_to_come(policy, Growth(10, 2000, 6000)) == 30_000 * 2000 + 66_000 * 150
     bounded = counting(max_completed=1000, duplicate_key_ttl=0).worker()._catalog.latest["job"].policy
     assert still_to_come(bounded, Growth(10, 2000, 400)) == 600 * 2000
+    assert still_to_come(bounded, Growth(1, 2000, 0), "failed") == 30 * 86400 * 2000
 
 
 def test_the_doctor_warns_before_memory_runs_out_and_not_with_a_bound(make_stack, rabbit):
@@ -78,7 +83,9 @@ def test_the_doctor_warns_before_memory_runs_out_and_not_with_a_bound(make_stack
     stack.amqp.publish("job", *[{"n": n} for n in range(1, 301)])
     stack.wait_counts("job", completed=300)
     assert forecast().level == "warning" and "its maxmemory is 21 MB" in forecast().text
-    assert "give process job a max_completed" in forecast().fix
+    assert "give process job a lower max_completed" in forecast().fix
     worker.stop()
     stack.embed(counting(max_completed=1000, duplicate_key_ttl="1m"))
     until(lambda: forecast().level == "ok")
+    stack.amqp.publish("job", *[{"n": 0.0}] * 5)
+    until(lambda: "shorter keep_failed" in (forecast().fix or ""))

@@ -4,9 +4,10 @@ import math
 from collections import defaultdict
 from collections.abc import AsyncIterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from worker.client.session import Servers
-from worker.model.views import Finding
+from worker.model.views import FINISHED, Finding
 from worker.process.policy import Policy
 from worker.store.growth import Growth, growth
 from worker.store.server_facts import ServerFacts, server_facts
@@ -17,47 +18,66 @@ _HORIZON = 30 * 86400
 """What is kept forever is forecast this far."""
 
 
-def still_to_come(policy: Policy, seen: Growth) -> float:
-    """Return the bytes by which a partition grows until as much expires as comes."""
-    keep, ttl = (_HORIZON if each < 0 else each for each in (policy.keep_completed, policy.duplicate_key_ttl))
-    most = math.inf if policy.max_completed is None else policy.max_completed / policy.partitions
+class Need(NamedTuple):
+    """The bytes by which something grows until as much expires as comes."""
+
+    bytes: float
+    fix: str
+
+
+def needs(policy: Policy, status: str, seen: Growth) -> list[Need]:
+    keep, most = _bounds(policy, status)
     instances = min(seen.per_second * keep, most)
     has_keys = policy.duplicate_detection and policy.duplicate_key is not None
-    keys = seen.per_second * ttl if has_keys else 0
-    return max(instances - seen.kept, 0) * seen.bytes_each + max(keys - seen.kept, 0) * _KEY_BYTES
+    keys = seen.per_second * _finite(policy.duplicate_key_ttl) if has_keys else 0
+    fix = {
+        "completed": "a lower max_completed or keep_completed",
+        "failed": "fewer failures, or a shorter keep_failed",
+    }.get(status, "a shorter keep_completed")
+    return [
+        Need(max(instances - seen.kept, 0) * seen.bytes_each, f"give process {policy.name} {fix}"),
+        Need(
+            max(keys - seen.kept, 0) * _KEY_BYTES, f"give process {policy.name} a shorter duplicate_key_ttl"
+        ),
+    ]
 
 
 async def forecast(servers: Servers, policies: Sequence[Policy]) -> AsyncIterator[Finding]:
     store = servers.store
-    by_server: defaultdict[object, list[tuple[Policy, str, Growth]]] = defaultdict(list)
+    by_server: defaultdict[object, list[tuple[str, Growth, list[Need]]]] = defaultdict(list)
     for policy in policies:
-        for partition in policy.all_partitions:
-            tag = store.tag(partition)
-            if seen := await growth(store, tag, policy.keep_completed):
-                by_server[await store.link.persist(partial(store.link.topology.locate, tag))].append(
-                    (policy, tag, seen)
-                )
-    for partitions in by_server.values():
-        facts = (await server_facts(store, [partitions[0][1]]))[0]
-        yield _judge(facts, [(policy, seen) for policy, _, seen in partitions])
+        for tag in map(store.tag, policy.all_partitions):
+            server = await store.link.persist(partial(store.link.topology.locate, tag))
+            for status in sorted(FINISHED):
+                if seen := await growth(store, tag, status, *_bounds(policy, status)):
+                    by_server[server].append((tag, seen, needs(policy, status, seen)))
+    for found in by_server.values():
+        facts = (await server_facts(store, [found[0][0]]))[0]
+        rate = sum(seen.per_second for _, seen, _ in found)
+        yield _judge(facts, rate, [need for *_, each in found for need in each])
 
 
-def _judge(facts: ServerFacts, partitions: list[tuple[Policy, Growth]]) -> Finding:
-    needed = facts.used_memory + sum(still_to_come(*each) for each in partitions)
+def _bounds(policy: Policy, status: str) -> tuple[float, float]:
+    """Return for how long, and how many of, a partition's instances with this status are kept."""
+    most = policy.completed_bound[0] if status == "completed" else None
+    return _finite(policy.keep_failed if status == "failed" else policy.keep_completed), most or math.inf
+
+
+def _finite(retention: float) -> float:
+    return _HORIZON if retention < 0 else retention
+
+
+def _judge(facts: ServerFacts, rate: float, to_come: list[Need]) -> Finding:
+    needed = facts.used_memory + sum(each.bytes for each in to_come)
     limits = [(facts.max_memory, "its maxmemory"), (facts.machine_memory, "its machine's memory")]
     limit, name = min((each for each in limits if each[0]), default=(0, ""))
-    rate = sum(seen.per_second for _, seen in partitions)
     text = (
         f"at {rate:,.1f} instances a second, {facts.name} at {facts.address} will need about {_size(needed)}"
     )
-    if any(policy.keep_completed < 0 and policy.max_completed is None for policy, _ in partitions):
-        text += " in 30 days"
     text += f", and {name} is {_size(limit)}" if limit else ""
     if not limit or needed < limit * _WARN_FROM:
         return Finding("ok", text)
-    largest = max(partitions, key=lambda each: still_to_come(*each))[0].name
-    fix = f"add memory, or give process {largest} a max_completed, or a shorter keep_completed"
-    return Finding("warning", text, fix)
+    return Finding("warning", text, f"add memory, or {max(to_come).fix}")
 
 
 def _size(size: float) -> str:

@@ -7,9 +7,10 @@ from typing import Any
 
 from worker.codec import round_trip
 from worker.model.errors import DuplicateError, InstanceCancelledError, StepError, UsageError
+from worker.process.async_context import AsyncContext
 from worker.process.calls import never_awaited
 from worker.process.compensations import undo
-from worker.process.context import AsyncContext, Context
+from worker.process.context import Context
 from worker.process.ending import Ending
 from worker.process.errors import Raised, describe_error
 from worker.process.instance import Instance, running_instance

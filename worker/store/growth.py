@@ -1,4 +1,4 @@
-"""How fast a partition's completed instances come, and how large they are."""
+"""How fast a partition's finished instances come, and how large they are."""
 
 from typing import NamedTuple
 
@@ -17,19 +17,20 @@ class Growth(NamedTuple):
     kept: int
 
 
-async def growth(store: Store, tag: str, keep: float) -> Growth | None:
-    """Return None if no instance that was started in the last minutes has completed."""
-    index = f"{tag}:index:completed"
-    (now, _), kept, oldest, newest = await store.link.call(
+async def growth(store: Store, tag: str, status: str, keep: float, most: float) -> Growth | None:
+    """Return None if no instance that was started in the last minutes has ended with this status."""
+    index = f"{tag}:index:{status}"
+    (seconds, microseconds), kept, oldest, newest = await store.link.call(
         tag, ("TIME",), ("ZCARD", index), ("ZRANGE", index, 0, 0), ("ZRANGE", index, -_SAMPLES, -1)
     )
     if not kept:
         return None
     # An id begins with its time. Only as much of the past can be counted as is still kept.
-    age = int(now) - int(oldest[0][:13], 16) / 1e6
-    window = min(_WINDOW, max(age, _SHORTEST), max(keep, 1) if keep >= 0 else _WINDOW)
+    now = int(seconds) + int(microseconds) / 1e6
+    age = max(now - int(oldest[0][:13], 16) / 1e6, 0.1 if kept >= most else _SHORTEST)
+    window = min(_WINDOW, age, max(keep, 1))
     (recent,) = await store.link.call(
-        tag, ("ZLEXCOUNT", index, f"[{int((int(now) - window) * 1e6):013x}", "+")
+        tag, ("ZLEXCOUNT", index, f"[{int((now - window) * 1e6) - 1:013x}", "+")
     )
     if not recent:
         return None

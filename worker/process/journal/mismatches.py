@@ -179,5 +179,14 @@ def other_compensations(missing: list[str], verdict: str) -> MismatchError:
     )
 
 
+def alike_compensations(verdict: str) -> MismatchError:
+    return MismatchError(
+        "the compensations have begun, the code has changed, and their arguments do not tell some of them "
+        "apart. If it adds the same ones in the same order, `worker resume` goes on. Otherwise put back what "
+        "it added",
+        (verdict, Record.instant("accepted")),
+    )
+
+
 def sealed(error: SealedError) -> MismatchError:
     return MismatchError(f"{error}. Give every worker that key, and then use `worker resume`")
