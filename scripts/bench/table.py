@@ -31,7 +31,7 @@ class Row:
 
     @property
     def ratio(self) -> float | None:
-        """The median of the rounds' ratios, so that a slow spell of the machine cancels out."""
+        """The median of the rounds' ratios, so that changes in the machine's speed cancel out."""
         if not self.baseline:
             return None
         return median(value / base for value, base in zip(self.values, self.baseline, strict=True))
