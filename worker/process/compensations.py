@@ -103,16 +103,16 @@ def _note_of(due: list[Compensation], ending: Ending) -> Record:
     return note._replace(made=0, checksums=b"".join(_marks(due)), code=_code_of(due))
 
 
-def _alike(marks: list[bytes]) -> set[bytes]:
-    """Return the marks that several have. Their arguments may differ in what no checksum reads."""
-    return {mark for mark, count in Counter(marks).items() if count > 1}
+def _has_twins(marks: list[bytes]) -> bool:
+    """Whether several have one mark. Their arguments may differ in what no checksum reads."""
+    return len(set(marks)) < len(marks)
 
 
 def _has_changed(begun: Record, due: list[Compensation]) -> bool:
     """In the same code, arguments that differ may hold the time, unless they are those of another."""
     before, now = _stored_marks(begun), _marks(due)
     if begun.code != _code_of(due):
-        return before != now or bool(_alike(before))
+        return before != now or _has_twins(before)
     known = set(before)
     return any(mark != old and mark in known for old, mark in zip(before, now, strict=True))
 
@@ -145,7 +145,7 @@ def _after_change(instance: Instance, begun: Record, due: list[Compensation]) ->
     if verdict not in journal.records:
         if unsure or +dropped:
             journal.pause(mismatches.other_compensations(unsure, verdict))
-        if begun.code != _code_of(due) and _alike(_stored_marks(begun)):
+        if begun.code != _code_of(due) and _has_twins(_stored_marks(begun)):
             journal.pause(mismatches.alike_compensations(verdict))
     aside = {key: entry._replace(tie=Tie("aside", (UNDOING,))) for key, entry in left.items()}
     for key, entry in aside.items():

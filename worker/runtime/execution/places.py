@@ -38,14 +38,14 @@ class Limit:
         self._impatient: list[asyncio.Future[bool]] = []
         self._is_watching = False
         self._new_passed_over = 0
-        self.is_closed = False
+        self._closed = False
 
     def enter(self, *, resumed: bool, is_impatient: bool = False) -> asyncio.Future[bool]:
         """Wait for a place. Gives False, with none, if the worker is stopping or patience runs out."""
         turn: asyncio.Future[bool] = self._loop.create_future()
-        if self.is_closed or self.taken < self.size:
-            self.taken += not self.is_closed
-            turn.set_result(not self.is_closed)
+        if self._closed or self.taken < self.size:
+            self.taken += not self._closed
+            turn.set_result(not self._closed)
             return turn
         (self._resumed if resumed else self._new).append(turn)
         if is_impatient:
@@ -79,7 +79,7 @@ class Limit:
         self.taken -= 1
 
     def close(self) -> None:
-        self.is_closed = True
+        self._closed = True
         for turn in (*self._resumed, *self._new):
             if not turn.done():
                 turn.set_result(False)
@@ -108,16 +108,6 @@ class Places:
 
     def has_room(self, process: Process) -> bool:
         return all(limit.taken < limit.size for limit in self._limits[process])
-
-    def enter_now(self, process: Process) -> bool:
-        """Take a place, if one is free."""
-        limits = self._limits[process]
-        for limit in limits:
-            if limit.taken >= limit.size or limit.is_closed:
-                return False
-        for limit in limits:
-            limit.taken += 1
-        return True
 
     def enter(self, process: Process, *, resumed: bool) -> Awaitable[bool]:
         """Wait for a place. Gives False if the worker is stopping, when places no longer count."""
@@ -154,7 +144,7 @@ class Places:
         self.leave(instance.process)
 
     async def come_back(self, instance: Instance) -> bool:
-        if not (self.enter_now(instance.process) or await self.enter_soon(instance.process)):
+        if not await self.enter_soon(instance.process):
             return False
         if instance in self._aside:
             self._aside.remove(instance)

@@ -66,7 +66,7 @@ class Offers:
     async def _run(self, claimed: Claimed) -> None:
         places, ending, has_place = self._core.places, None, False
         try:
-            has_place = places.enter_now(self._process) or await places.enter_soon(self._process)
+            has_place = await places.enter_soon(self._process)
             ending = await claimed.run() if has_place else Ending("released")
         finally:
             recording = claimed.record(ending)
