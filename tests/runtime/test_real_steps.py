@@ -61,10 +61,13 @@ def test_steps_that_compute_run_once_and_cost_no_lease_or_connection(stack, coun
     assert not worker.logged("rabbitmq_down") + worker.logged("redis_down")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
 def test_a_call_that_holds_the_global_lock_for_longer_than_the_lease_runs_once(stack):
-    stack.spawn("demanding", lease=5)
+    worker = stack.spawn("demanding", lease=5)
     stack.spawn("sweep", lease=5)
+    (keeper,) = psutil.Process(worker.pid).children()
+    until(lambda: keeper.num_fds() >= 6, "the keeper's event loop, which it makes once it has loaded", 60)
     stack.client.start("holding", 9).result(60)
     assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
 
@@ -72,11 +75,11 @@ def test_a_call_that_holds_the_global_lock_for_longer_than_the_lease_runs_once(s
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
 def test_so_it_does_in_a_worker_inside_another_program_whose_heartbeats_stop_too(stack):
-    program = (
-        "from tests.apps.demanding import app\nwith app.worker(): app.client().start('holding', 9).result(60)"
-    )
-    stack.spawn("sweep", lease=5)
-    environment = stack.environment(lease=5, amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
+    """The call begins before the keeper has loaded, and the lease is the default one."""
+        "from tests.apps.demanding import app\n"
+        "with app.worker(): app.client().start('holding', 22).result(90)"
+    stack.spawn("sweep", lease=15)
+    environment = stack.environment(lease=15, amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
     assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
 

@@ -1,8 +1,8 @@
 """A small OS process that renews a worker's leases while steps keep Python's global lock from the engine.
 
 The worker sends it a beat whenever its own timer is on time. With no beats it is either busy, or has been
-stopped and must lose its lease. This file runs as a script, and imports the package only at the first need,
-as most workers never have one.
+stopped and must lose its lease. This file runs as a script. It loads what it needs only after a while, or at
+the first need, so that it neither slows a worker's start nor begins to load on a machine that is starved.
 """
 
 import json
@@ -10,11 +10,14 @@ import os
 import select
 import signal
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 _LEAST_PATIENCE = 0.4
+_LOADS_AFTER = 10.0
 
 
 def _is_stopped(pid: int) -> bool:
@@ -26,6 +29,8 @@ def _connect(job: dict[str, Any]) -> Callable[[], None]:
 
     site.main()  # left out at the start, as it can load a whole tracing agent
     sys.path[:] = job["path"]
+    package = sys.modules["worker"] = ModuleType("worker")  # its own __init__ would load all of it
+    package.__path__ = [str(Path(__file__).parents[2])]
     from worker.store.extending import Extender
 
     return Extender(job["redis_url"], job["tags"], job["worker"], job["lease"]).extend
@@ -33,10 +38,13 @@ def _connect(job: dict[str, Any]) -> Callable[[], None]:
 
 def _keep(job: dict[str, Any]) -> None:
     patience, extend = max(job["lease"] / 8, _LEAST_PATIENCE), None
+    loads_at = time.monotonic() + _LOADS_AFTER
     while os.getppid() == job["pid"]:
         if select.select([0], [], [], patience)[0]:
             if not os.read(0, 4096):
                 return
+            if extend is None and time.monotonic() > loads_at:
+                extend = _connect(job)
         elif not _is_stopped(job["pid"]):
             extend = extend or _connect(job)
             extend()
