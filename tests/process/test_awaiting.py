@@ -50,7 +50,46 @@ def test_calls_that_are_awaited_later_cancelled_or_refused_are_left_alone(stack,
             await ctx.publish("out", 1, colour="red")
         if "tasks" in body:
             asyncio.create_task(ctx.step(note, "cancelled")).cancel()
+            for call in (ctx.receive("x"), ctx.spawn("job", {}), ctx.publish("out", 1)):
+                asyncio.create_task(call).cancel()
+            await asyncio.wait(
+                [asyncio.create_task(ctx.sleep(n)) for n in (0, 60)], return_when="FIRST_COMPLETED"
+            )
 
     run(stack, job, "completed")
     stack.client.start("job", {"tasks": 1}).result(30)
     assert (stack.journal.events(), "never awaited" in caplog.text) == (["later"] * 2, False)
+
+
+@pytest.mark.parametrize(
+    ("line", "call"),
+    [
+        ("if ctx.step(note, 'x'): pass", "ctx.step(note)"),
+        ("got = 1 if body or ctx.patched('new') else 2", "ctx.patched"),
+        ("got = not ctx.receive('x')", "ctx.receive"),
+        ("got = ctx.step(note, 'x') == 1", "ctx.step(note)"),
+        ("got = f'{ctx.step(note, 1)}'", "ctx.step(note)"),
+        ("[ctx.publish('audit', n) for n in (1, 2)]", "ctx.publish"),
+        ("ctx.restart(1)", "ctx.restart"),
+    ],
+)
+def test_so_does_one_whose_value_is_used_up_on_the_spot(stack, deploy, line, call):
+    deploy(f"{line}; await ctx.step(note, 'ship')")
+    failed = stack.wait_status(stack.client.start("job", {}).id, "failed")
+    assert (f"{call} is never awaited" in failed.error, stack.journal.events()) == (True, [])
+
+
+def test_each_forgotten_call_and_task_is_warned_of(stack, caplog):
+    async def refund(ctx):
+        await ctx.step(note, "refund")
+
+    async def job(ctx, body):
+        await asyncio.gather(ctx.step(note, "a"), ctx.step(note, "a"))
+        kept = [ctx.step(print), ctx.publish("out", 1)]
+        asyncio.gather(ctx.step(note, "b"), refund(ctx))
+        return len(kept)
+
+    run(stack, job, "completed")
+    assert stack.journal.events() == ["a", "a"]
+    for what in ("ctx.step(print)", "ctx.publish", "ctx.step(note)", "the task refund"):
+        assert f"in process job, {what} is never awaited" in caplog.text

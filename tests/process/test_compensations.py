@@ -187,6 +187,9 @@ def test_the_example_releases_what_it_has_booked(worker_kit, capsys):
 
 
 FAIL = "ctx.step(step(retry=Retry(1))(int), 'x')"
+FROM_SETTING = (
+    "import os, uuid; for to in os.environ['PARTS'].split():;     ctx.add_compensation(pay, to{}); " + FAIL
+)
 
 
 def test_one_that_takes_the_place_of_a_handler_that_has_run_pauses_first(stack, deploy):
@@ -221,13 +224,24 @@ def test_one_that_has_failed_is_dropped_by_neither_a_rerun_nor_a_deploy(stack, d
         ("a slow", True, ["c 0", "slow 1", "slow 1", "a 2"]),
         ("a slow b c", False, ["c 0", "slow 1", "slow 1", "b 2", "a 3"]),
         ("slow a c", False, ["c 0", "slow 1", "slow 1", "a 2"]),
+        ("a new c", True, ["c 0", "slow 1", "new 2", "a 3"]),
+        ("new slow c", True, ["c 0", "slow 1", "slow 1", "new 2"]),
     ],
-    ids=["one in flight is dropped", "one not begun", "one that is done", "one is added", "their order"],
+    ids=[
+        "one in flight is dropped",
+        "one not begun",
+        "one that is done",
+        "one is added",
+        "their order",
+        "one in flight is swapped",
+        "one not begun is swapped",
+    ],
 )
+@pytest.mark.parametrize("more", ["", ", uuid.uuid4()"], ids=["plain", "with a value that varies"])
 def test_when_their_list_changes_meanwhile_none_gets_the_key_of_another(
-    stack, deploy, monkeypatch, parts, pauses, effects
+    stack, deploy, monkeypatch, parts, pauses, effects, more
 ):
-    lines = f"import os; for to in os.environ['PARTS'].split():;     ctx.add_compensation(pay, to); {FAIL}"
+    lines = FROM_SETTING.format(more)
     monkeypatch.setenv("PARTS", "a slow c")
     instance_id = crash_in(stack, deploy, lines, 2)
     monkeypatch.setenv("PARTS", parts)
@@ -256,12 +270,37 @@ def test_a_deploy_that_puts_one_in_the_place_of_another_pauses_first(stack, depl
     assert paid(stack)[2:] == effects
 
 
-def test_arguments_that_hold_the_time_are_no_change(stack, deploy):
+def test_a_resume_accepts_one_change_and_one_that_comes_back_keeps_its_key(stack, deploy, monkeypatch):
+    monkeypatch.setenv("PARTS", "a slow c")
+    instance_id = crash_in(stack, deploy, FROM_SETTING.format(""), 2)
+    monkeypatch.setenv("PARTS", "a x c")
+    deploy(FROM_SETTING.format(""), wait=False)
+    stack.wait_status(instance_id, "paused")
+    monkeypatch.setenv("PARTS", "a y c")
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "paused")
+    assert paid(stack) == ["c 0", "slow 1"]
+
+    monkeypatch.setenv("PARTS", "a broken")
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "paused")
+    stack.client.resume(instance_id)
+    assert "pay#3@undo with ConnectionError" in stack.wait_status(instance_id, "failed").error
+    monkeypatch.setenv("PARTS", "a slow c")
+    stack.client.retry(instance_id)
+    stack.wait_status(instance_id, "paused")
+    stack.client.resume(instance_id)
+    assert stack.wait_status(instance_id, "failed").error.startswith("StepError: step int failed")
+    assert paid(stack) == ["c 0", "slow 1", "broken 2", "broken 2", "broken 2", "a 3", "slow 1"]
+
+
+@pytest.mark.parametrize("edit", ["", "; pass"], ids=["the same code", "a deploy"])
+def test_arguments_that_hold_the_time_are_no_change(stack, deploy, edit):
     lines = (
         f"import time; for to in 'a', 'slow', 'c':;     ctx.add_compensation(pay, to, time.time()); {FAIL}"
     )
     instance_id = crash_in(stack, deploy, lines, 2)
-    deploy(lines, wait=False)
+    deploy(lines + edit, wait=False)
     stack.wait_status(instance_id, "failed")
     assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]
 

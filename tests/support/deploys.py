@@ -19,6 +19,8 @@ class Payee:
 def pay(to, key=True):
     name = getattr(to, "name", to)
     note("pay", to=name, key=key and current_step().idempotency_key)
+    if name == "broken":
+        raise ConnectionError
     if name == "slow":
         pass_gate("go")
 

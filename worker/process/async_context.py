@@ -10,9 +10,9 @@ from worker.model.durations import Duration
 from worker.model.errors import InstanceCancelledError, UsageError
 from worker.model.message import Message
 from worker.process import sends, waits
-from worker.process.compensations import Compensation
 from worker.process.definition import Payload
 from worker.process.first_checkpoint import CheckpointCall
+from worker.process.forgotten import refuse_if_bare
 from worker.process.instance import Instance
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by
 from worker.process.journal.source import Place, locate, locate_in_process
@@ -24,6 +24,7 @@ from worker.process.sql.libraries import Engine
 from worker.process.step_options import StepDefinition, define
 from worker.process.steps import StepCall
 from worker.process.transactions import TransactionCall
+from worker.process.undo_list import Compensation
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -106,6 +107,7 @@ class AsyncContext(Facts):
         return Saved()
 
     def patched(self, name: str) -> Pending[bool]:
+        refuse_if_bare(self._instance, ":patched")
         return _given(self._instance.patches.answer(name))
 
     def checkpoint(self, duplicate_key: object = None) -> Pending[None]:
@@ -240,7 +242,11 @@ class AsyncContext(Facts):
     ) -> Pending[Any]:
         return TransactionCall(self._instance, engine, function, args, _key(duplicate_key)).run()
 
-    async def restart(self, payload: object) -> NoReturn:
+    def restart(self, payload: object) -> Pending[NoReturn]:
+        refuse_if_bare(self._instance, ":restart")
+        return self._restart(payload)
+
+    async def _restart(self, payload: object) -> NoReturn:
         instance = self._instance
         if instance.flow.cancel_seen:
             instance.branch().told = True

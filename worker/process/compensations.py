@@ -5,34 +5,19 @@ ended, so that no deploy or retry can take it forward again.
 """
 
 import asyncio
-import zlib
-from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
 
 from worker.model.errors import StepError
+from worker.process import undo_list
 from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.process.journal import mismatches
-from worker.process.journal.identity import Digests
 from worker.process.journal.journal import Journal
 from worker.process.journal.keys import split_key
-from worker.process.journal.rounds import Rounds
-from worker.process.journal.source import Place
 from worker.process.standing import Unwind
-from worker.process.step_options import StepDefinition
 from worker.process.steps import StepCall
 from worker.process.tasks.branches import current_branch
-from worker.store.records import ACCEPTED, UNDO, UNDOING, Blame, Failure, Record, Tie
-
-
-class Compensation(NamedTuple):
-    definition: StepDefinition
-    work: Callable[[], Any]
-    digests: Digests
-    place: Place
-    """Where it was added."""
+from worker.store.records import ACCEPTED, UNDO, UNDOING, Blame, Failure
 
 
 class _UndoCall(StepCall):
@@ -59,10 +44,10 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     current_branch.set(branch)
     with suppress(Unwind):
         if begun is None:
-            instance.checkpoints.record(UNDOING, _note_of(due, ending))
+            instance.checkpoints.record(UNDOING, undo_list.note_of(due, ending.value))
             await instance.checkpoints.commit()
-        elif _has_changed(begun, due):
-            due = _after_change(instance, begun, due)
+        else:
+            due = undo_list.in_order(instance, begun, due)
         for compensation in due:
             call = _UndoCall(instance, *compensation)
             _check_not_made_by_hand(call, forward)
@@ -79,79 +64,6 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     if failed:
         return Ending.failed(_failure(failed, ending), Blame([], list(failed), {}))
     return Ending(ending.kind, ending.value, ending.failure, is_undone=True)
-
-
-def _mark(name: str, arguments: int, contents: int) -> bytes:
-    return zlib.crc32(f"{name} {arguments} {contents}".encode(errors="replace")).to_bytes(4)
-
-
-def _marks(due: list[Compensation]) -> list[bytes]:
-    return [_mark(each.definition.name, each.digests.plain, each.digests.contents) for each in due]
-
-
-def _stored_marks(begun: Record) -> list[bytes]:
-    return [begun.checksums[at : at + 4] for at in range(0, len(begun.checksums), 4)]
-
-
-def _code_of(due: list[Compensation]) -> int:
-    return zlib.crc32(repr([(each.place.site, each.place.code) for each in due]).encode())
-
-
-def _note_of(due: list[Compensation], ending: Ending) -> Record:
-    """Return the record that says how the process ended, and which compensations it had."""
-    note = Record.instant("undoing", ending.value)
-    return note._replace(made=0, checksums=b"".join(_marks(due)), code=_code_of(due))
-
-
-def _has_twins(marks: list[bytes]) -> bool:
-    """Whether several have one mark. Their arguments may differ in what no checksum reads."""
-    return len(set(marks)) < len(marks)
-
-
-def _has_changed(begun: Record, due: list[Compensation]) -> bool:
-    """In the same code, arguments that differ may hold the time, unless they are those of another."""
-    before, now = _stored_marks(begun), _marks(due)
-    if begun.code != _code_of(due):
-        return before != now or _has_twins(before)
-    known = set(before)
-    return any(mark != old and mark in known for old, mark in zip(before, now, strict=True))
-
-
-def _after_change(instance: Instance, begun: Record, due: list[Compensation]) -> list[Compensation]:
-    """They are not what they were when they began, so only its very arguments tie one to an entry.
-
-    Returns those that have begun first. The entries of the others are set aside, and keep their keys.
-    """
-    journal, marks = instance.journal, _marks(due)
-    fresh, begun_ones, left = list(zip(marks, due, strict=True)), [], {}
-    dropped = Counter(_stored_marks(begun)) - Counter(marks)
-    for key, entry in sorted(
-        journal.entries.items(), key=lambda item: (item[1].made or 0, split_key(item[0]))
-    ):
-        mark = _mark(split_key(key)[0][0], entry.arguments, entry.contents)
-        found = None if entry.is_set_aside else next((each for each in fresh if each[0] == mark), None)
-        if found:
-            fresh.remove(found)
-            begun_ones.append(found[1])
-        else:
-            left[key], dropped[mark] = entry, dropped[mark] - 1
-    names = {each.definition.name for _, each in fresh}
-    unsure = [
-        key
-        for key, entry in left.items()
-        if not entry.is_set_aside and (entry.state != "done" or split_key(key)[0][0] in names)
-    ]
-    verdict = f"{ACCEPTED}undoing:{_code_of(due):x}:{len(due)}"
-    if verdict not in journal.records:
-        if unsure or +dropped:
-            journal.pause(mismatches.other_compensations(unsure, verdict))
-        if begun.code != _code_of(due) and _has_twins(_stored_marks(begun)):
-            journal.pause(mismatches.alike_compensations(verdict))
-    aside = {key: entry._replace(tie=Tie("aside", (UNDOING,))) for key, entry in left.items()}
-    for key, entry in aside.items():
-        instance.checkpoints.record(key, entry)
-    journal.load(journal.records | aside, journal.rounds or Rounds({}), undoing=True)
-    return begun_ones + [each for _, each in fresh]
 
 
 def _check_not_made_by_hand(call: StepCall, forward: Journal) -> None:

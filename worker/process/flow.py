@@ -39,7 +39,8 @@ class Flow:
         self.scheduler: Scheduler | None = None
         self.inline: Call | None = None
         """The call that the only task is performing."""
-        self.unawaited: dict[Call, None] = {}
+        self.unawaited: dict[Call, asyncio.Task[Any] | None] = {}
+        """Each with the task that has been made of it."""
         self.cancel_seen = self.has_failed = self.is_undoing = False
         self.rehearsed: dict[Call, Tie] | None = None
         """In a rehearsal, which performs no call: those that the process made, each with its tie."""

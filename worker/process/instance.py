@@ -25,9 +25,9 @@ from worker.store.records import State
 from worker.store.writer import Writer
 
 if TYPE_CHECKING:
-    from worker.process.compensations import Compensation
     from worker.process.progress import Progress
     from worker.process.running import RunningStep
+    from worker.process.undo_list import Compensation
 
 running_instance: ContextVar["Instance | None"] = ContextVar("running_instance", default=None)
 running_step: ContextVar["RunningStep | None"] = ContextVar("running_step", default=None)

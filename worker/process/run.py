@@ -8,11 +8,11 @@ from typing import Any
 from worker.codec import round_trip
 from worker.model.errors import DuplicateError, InstanceCancelledError, StepError, UsageError
 from worker.process.async_context import AsyncContext
-from worker.process.calls import never_awaited
 from worker.process.compensations import undo
 from worker.process.context import Context
 from worker.process.ending import Ending
 from worker.process.errors import Raised, describe_error
+from worker.process.forgotten import warn_of_forgotten
 from worker.process.instance import Instance, running_instance
 from worker.process.journal.failures import causes, drop_tracebacks, is_only
 from worker.process.standing import Unwind
@@ -39,8 +39,8 @@ async def run(instance: Instance, argument: Any) -> Ending:
     try:
         if process.is_async:
             result = await process.function(AsyncContext(instance), argument)
-            if flow.unawaited:
-                _report_unawaited(instance)
+            if flow.unawaited or flow.scheduler:
+                warn_of_forgotten(instance)
         else:
             result = process.function(Context(instance), argument)
             _refuse_coroutine(result)
@@ -117,10 +117,3 @@ def _refuse_coroutine(result: object) -> None:
         raise UsageError(
             "the process returned a coroutine: declare it, and any decorator around it, `async def`"
         )
-
-
-def _report_unawaited(instance: Instance) -> None:
-    """It is only a warning, as the process may mean to leave out a call that it has kept for later."""
-    if not (instance.standing.halt or instance.flow.scheduler):  # a task may be cancelled before it begins
-        fault = never_awaited(next(iter(instance.flow.unawaited)).name)
-        instance.host.warn_once(f"in process {instance.process.name}, {fault}", "never_awaited")

@@ -110,8 +110,7 @@ class Journal:
     def begin(self, call: "Call") -> Record | None:
         """Note that the process awaits a call. Returns its outcome, if an earlier run has left one."""
         if self.matcher is not None and self.matcher.rounds.needs_rehearsals:
-            self._checkpoints.record(REHEARSE, Record.instant("wanted"))
-            self._standing.unwind("released")
+            self.leave_to_rehearse()
         call.made, entry = self.order.handed, call.entry
         if entry is None or entry.made is None or stands_apart(entry):
             return call.recall() if self.records else None
@@ -134,6 +133,11 @@ class Journal:
             call.entry = moved
             self._checkpoints.record(call.field, moved)
         return call.recall()
+
+    def leave_to_rehearse(self) -> NoReturn:
+        """The next run begins with rehearsals, which show what varies in the arguments."""
+        self._checkpoints.record(REHEARSE, Record.instant("wanted"))
+        self._standing.unwind("released")
 
     def take_interruption(self, suffix: str) -> bool:
         """Return whether the journal has next that a cancel reached this task outside any call."""

@@ -6,6 +6,7 @@ import linecache
 import sys
 import threading
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from importlib.util import resolve_name
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import NamedTuple
 _PARSE_ATTEMPTS = 20
 _LOOPS = (ast.For, ast.AsyncFor, ast.While, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _AWAITED = {"step", "transaction", "checkpoint", "sleep", "receive", "receive_any", "result"}
-_AWAITED |= {"publish", "reply", "request", "spawn"}
+_AWAITED |= {"publish", "reply", "request", "spawn", "patched", "restart"}
 _parsing = threading.Lock()
 
 
@@ -26,7 +27,7 @@ class Outline(NamedTuple):
     imports: set[str]
     """The names that its top level imports. A relative one begins with dots."""
     bare: set[tuple[int | None, int | None]]
-    """The line and column at which each statement ends that is a call of `ctx`'s kind, and no more."""
+    """The line and column at which each call of `ctx`'s kind ends whose value nothing can await."""
 
 
 def outline(filename: str) -> Outline:
@@ -61,8 +62,8 @@ def _read(filename: str) -> Outline:
             found.loops.update(range(node.lineno, (node.end_lineno or 0) + 1))
         elif isinstance(node, ast.Try | ast.TryStar) and node.finalbody:
             found.finals.update(range(node.finalbody[0].lineno, (node.end_lineno or 0) + 1))
-        elif isinstance(node, ast.Expr) and _method_called(node.value) in _AWAITED:
-            found.bare.add((node.value.end_lineno, node.value.end_col_offset))
+        for value in _used_up(node):
+            found.bare.update((each.end_lineno, each.end_col_offset) for each in _calls_behind(value))
     for node in module.body:
         if isinstance(node, ast.Import):
             found.imports.update(each.name for each in node.names)
@@ -74,5 +75,29 @@ def _read(filename: str) -> Outline:
     return found
 
 
-def _method_called(node: ast.expr) -> str | None:
-    return getattr(node.func, "attr", None) if isinstance(node, ast.Call) else None
+def _used_up(node: ast.AST) -> list[ast.expr]:
+    """Return the parts of a node whose values it drops, tests or computes with."""
+    match node:
+        case ast.Expr(value) | ast.UnaryOp(_, value) | ast.FormattedValue(value):
+            return [value]
+        case ast.If(test) | ast.While(test) | ast.IfExp(test) | ast.Assert(test) | ast.Match(test):
+            return [test]
+        case ast.comprehension(ifs=tests):
+            return tests
+        case ast.Compare(left, _, others):
+            return [left, *others]
+    return []
+
+
+def _calls_behind(value: ast.expr) -> Iterator[ast.Call]:
+    match value:
+        case ast.Call(ast.Attribute(attr=method)) if method in _AWAITED:
+            yield value
+        case ast.BoolOp(_, parts) | ast.List(parts) | ast.Tuple(parts):
+            for part in parts:
+                yield from _calls_behind(part)
+        case ast.IfExp(_, one, other):
+            yield from _calls_behind(one)
+            yield from _calls_behind(other)
+        case ast.ListComp(item):
+            yield from _calls_behind(item)

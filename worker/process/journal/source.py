@@ -26,7 +26,7 @@ class Place(NamedTuple):
     has_twin: bool
     """Whether one of the lines is written twice in its function."""
     is_bare: bool
-    """Whether the call is a whole statement, so that nothing can await it."""
+    """Whether nothing can await the call, as when it is a whole statement or a condition."""
 
 
 _MAX_LINES = 10_000

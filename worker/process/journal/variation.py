@@ -7,16 +7,24 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from datetime import date, datetime
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
-from worker.process.journal.identity import Attribute
-
-if TYPE_CHECKING:
-    from worker.process.calls import Call
+from worker.process.journal.identity import Attribute, Digests
 
 ANY = b"\0\0"
 """In an entry's checksums, a value that may be anything. By itself, any number of values."""
 _YEAR = 366 * 86_400
+
+
+class Made(Protocol):
+    """A call, or a compensation that may become one."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def site(self) -> int: ...
+    @property
+    def digests(self) -> Digests: ...
 
 
 def differences(recorded: bytes, made: bytes) -> set[int] | None:
@@ -32,7 +40,7 @@ def split(checksums: bytes) -> list[bytes]:
     return [checksums[at : at + 2] for at in range(0, len(checksums), 2)]
 
 
-def fits(recorded: bytes, call: "Call") -> bool:
+def fits(recorded: bytes, call: Made) -> bool:
     """Whether a call has an entry's values, apart from those that may be anything and from new attributes."""
     made = call.digests.checksums
     if (differing := differences(recorded, made)) is not None:
@@ -52,7 +60,7 @@ def blank(checksums: bytes, places: set[int] | None) -> bytes:
     )
 
 
-def times_in(call: "Call") -> set[int]:
+def times_in(call: Made) -> set[int]:
     return {at for at, value in enumerate(call.digests.values) if _is_time(value)}
 
 
@@ -81,9 +89,9 @@ class _Places(NamedTuple):
 
 
 class Variation:
-    def __init__(self, first: Iterable["Call"], second: Iterable["Call"]) -> None:
+    def __init__(self, first: Iterable[Made], second: Iterable[Made]) -> None:
         """Takes the calls of the two rehearsals."""
-        self._rounds: defaultdict[tuple[str, int], tuple[list[Call], list[Call]]] = defaultdict(
+        self._rounds: defaultdict[tuple[str, int], tuple[list[Made], list[Made]]] = defaultdict(
             lambda: ([], [])
         )
         for rehearsal, calls in enumerate((first, second)):
@@ -91,10 +99,10 @@ class Variation:
                 self._rounds[call.name, call.site][rehearsal].append(call)
         self._known: dict[tuple[str, int, int], _Places | None] = {}
 
-    def has_seen(self, call: "Call") -> bool:
+    def has_seen(self, call: Made) -> bool:
         return (call.name, call.site) in self._rounds
 
-    def varying(self, call: "Call") -> set[int] | None:
+    def varying(self, call: Made) -> set[int] | None:
         """Return the places of the values that change by themselves. None: so does their number."""
         places = self._of(call)
         if places is None:
@@ -102,12 +110,21 @@ class Variation:
         is_all = len(places.lasting) == len(call.digests.values)  # then the object may be the loop's item
         return places.varying | (set() if is_all else places.lasting)
 
-    def may_hide_item(self, call: "Call") -> bool:
+    def drifting(self, call: Made) -> set[int] | None:
+        """Like `varying`, with the times and attributes that tell none of the line's calls apart."""
+        if (places := self._of(call)) is None:
+            return None
+        values = call.digests.values
+        return places.varying | {
+            at for at in places.constant if isinstance(values[at], Attribute) or _is_time(values[at])
+        }
+
+    def may_hide_item(self, call: Made) -> bool:
         """Whether what the call is for may be in a value that is not read, or that also holds what varies."""
         places = self._of(call)
         return places is None or not call.digests.is_whole or bool(places.varying - times_in(call))
 
-    def explains(self, recorded: bytes, call: "Call") -> bool:
+    def explains(self, recorded: bytes, call: Made) -> bool:
         """Whether a call differs from an entry only in what does not tell the calls of its line apart."""
         if (places := self._of(call)) is None:
             return True
@@ -119,7 +136,7 @@ class Variation:
         stored = Counter(split(recorded))
         return telling <= stored or stored <= Counter(made)
 
-    def _of(self, call: "Call") -> _Places | None:
+    def _of(self, call: Made) -> _Places | None:
         count = len(call.digests.values)
         if (key := (call.name, call.site, count)) not in self._known:
             first, second = self._rounds.get((call.name, call.site), ([], []))
@@ -132,7 +149,7 @@ class Variation:
         return self._known[key]
 
 
-def _compare(first: list["Call"], second: list["Call"]) -> _Places:
+def _compare(first: list[Made], second: list[Made]) -> _Places:
     places, rounds = _Places(set(), set(), set()), min(len(first), len(second))
     values = zip(first[0].digests.values, second[0].digests.values, strict=True) if rounds else ()
     for at, (one, other) in enumerate(values):

@@ -25,6 +25,8 @@ class Branch:
     handling: Sequence[str] = ()
     """The keys of the failures in whose `except` blocks it was made."""
     in_finally = False
+    is_one_call = False
+    """Whether it was made of a call, and not of a function of the user's."""
     told = False
     """Whether a cancel has reached it. That happens once, and its later calls are its compensation."""
     is_older_than_cancel = True

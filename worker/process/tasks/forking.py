@@ -9,6 +9,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from worker.model.errors import InstanceCancelledError, UsageError
+from worker.process.forgotten import leave_to_task
 from worker.process.tasks.branches import Branch, OwnedTask, current_branch
 from worker.process.tasks.cancelling import Cancelling
 
@@ -56,6 +57,8 @@ def _fork(
     task = branch.task = _Fork(_run(coroutine, scheduler.cancelling), identity, **options)
     task.branch = branch
     task.add_done_callback(lambda _: coroutine.close())  # in case it was cancelled before it began
+    if instance.flow.unawaited:
+        leave_to_task(instance, coroutine, branch)
     scheduler.adopt(branch)
     return task
 

@@ -3,7 +3,7 @@
 from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.process.journal.rounds import Rounds
-from worker.process.journal.variation import Variation
+from worker.process.journal.variation import Made, Variation
 from worker.process.standing import Unwind
 from worker.runtime.core import Core
 from worker.runtime.execution import runs
@@ -17,8 +17,8 @@ class Rehearsals:
         self._state = state
 
     async def variation(self, records: dict[str, Record]) -> Variation:
-        first, second = [(await self.run(records, None))[0].flow.rehearsed or {} for _ in range(2)]
-        return Variation(first, second)
+        first, second = [(await self.run(records, None))[0] for _ in range(2)]
+        return Variation(_made_by(first), _made_by(second))
 
     async def check(self, records: dict[str, Record]) -> tuple[Instance, Ending]:
         """Go exactly as far as a real run would before its first effect."""
@@ -48,3 +48,8 @@ class Rehearsals:
         stand_in.observers, stand_in.flow.rehearsed = (), {}
         stand_in.flow.stopped_at = [] if is_check else None
         return stand_in, await runs.execute(self._core, stand_in, process.read_body(message))
+
+
+def _made_by(instance: Instance) -> list[Made]:
+    calls = (each for each in instance.flow.rehearsed or () if not each.is_compensation)
+    return [*calls, *instance.compensations]
