@@ -102,6 +102,9 @@ def misused(ctx, how):
     if how == "in atomic":
         with transaction.atomic():
             ctx.transaction("default", insert)
+    if how == "publish in atomic":
+        with transaction.atomic():
+            ctx.publish("out", 1)
     if how == "step in atomic":
         with transaction.atomic():
             ctx.step(insert)

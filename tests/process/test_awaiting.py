@@ -71,6 +71,9 @@ def test_calls_that_are_awaited_later_cancelled_or_refused_are_left_alone(stack,
         ("got = f'{ctx.step(note, 1)}'", "ctx.step(note)"),
         ("[ctx.publish('audit', n) for n in (1, 2)]", "ctx.publish"),
         ("ctx.restart(1)", "ctx.restart"),
+        ("ok = ctx.receive('approval'); if not ok: return", "ctx.receive"),
+        ("child = ctx.spawn('job', {}); await child.result()", "ctx.spawn"),
+        ("paid = ctx.step(note, 'x'); await ctx.step(note, paid['id'])", "ctx.step(note)"),
     ],
 )
 def test_so_does_one_whose_value_is_used_up_on_the_spot(stack, deploy, line, call):
@@ -93,3 +96,16 @@ def test_each_forgotten_call_and_task_is_warned_of(stack, caplog):
     assert stack.journal.events() == ["a", "a"]
     for what in ("ctx.step(print)", "ctx.publish", "ctx.step(note)", "the task refund"):
         assert f"in process job, {what} is never awaited" in caplog.text
+
+
+def test_so_is_one_whose_error_is_caught_and_one_before_a_restart(stack, caplog):
+    async def job(ctx, body):
+        with suppress(Exception):
+            ctx.step(print)
+        if not body:
+            _ = ctx.step(note, "kept")
+            await ctx.restart({"again": True})
+
+    run(stack, job, "completed")
+    for call in ("ctx.step(print)", "ctx.step(note)"):
+        assert f"in process job, {call} is never awaited" in caplog.text

@@ -211,7 +211,7 @@ def test_one_that_has_failed_is_dropped_by_neither_a_rerun_nor_a_deploy(stack, d
         stack.client.rerun(instance_id)
     deploy(FAIL)
     stack.client.retry(instance_id)
-    assert "none with the arguments of float#1@undo" in stack.wait_status(instance_id, "paused").error
+    assert "float#1@undo is no longer added" in stack.wait_status(instance_id, "paused").error
     stack.client.resume(instance_id)
     assert stack.wait_status(instance_id, "failed").error.startswith("StepError: step int failed")
 
@@ -305,15 +305,61 @@ def test_arguments_that_hold_the_time_are_no_change(stack, deploy, edit):
     assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]
 
 
-def test_a_deploy_pauses_those_that_their_arguments_do_not_tell_apart(stack, deploy):
-    undo = "step(name='undo')(lambda each: pay(min(each)))"
-    lines = f"for to in {{}}:;     ctx.add_compensation({undo}, frozenset([to])); {FAIL}"
-    instance_id = crash_in(stack, deploy, lines.format("'a', 'slow', 'c'"), 2)
-    deploy(lines.format("'a', 'c', 'slow'"), wait=False)
-    assert "do not tell some of them apart" in stack.wait_status(instance_id, "paused").error
-    deploy(lines.format("['a', 'slow', 'c']"))
+HIDDEN = {
+    "in a text with the time": ("f'{to} {time.time()}'", "each.split()[0]"),
+    "in what is not read": ("collections.deque([to])", "each[0]"),
+}
+READ = {
+    "a path": ("pathlib.Path(to)", "each.name"),
+    "a set": ("{to, 'z'}", "min(each)"),
+    "a key": ("{to: 1}", "min(each)"),
+}
+
+
+def with_item(made, read):
+    undo = f"step(name='undo')(lambda each: pay({read}))"
+    loop = f"for to in os.environ['PARTS'].split():;     ctx.add_compensation({undo}, {made})"
+    return f"import collections, os, pathlib, time; {loop}; {FAIL}"
+
+
+@pytest.mark.parametrize("item", READ.values(), ids=READ)
+def test_a_swap_is_seen_in_other_kinds_of_argument(stack, deploy, monkeypatch, item):
+    monkeypatch.setenv("PARTS", "a slow c")
+    instance_id = crash_in(stack, deploy, with_item(*item), 2)
+    monkeypatch.setenv("PARTS", "a x c")
+    deploy(with_item(*item), wait=False)
+    assert "undo#2@undo is no longer added" in stack.wait_status(instance_id, "paused").error
+    assert [each.examples for each in stack.client.check()] == [[instance_id]]
+    with pytest.raises(StatusError, match="paused in its compensations"):
+        stack.client.cancel(instance_id)
     stack.client.resume(instance_id)
-    assert "do not tell some of them apart" in stack.wait_status(instance_id, "paused").error
+    stack.wait_status(instance_id, "failed")
+    assert paid(stack) == ["c 0", "slow 1", "x 2", "a 3"]
+
+
+@pytest.mark.parametrize("item", HIDDEN.values(), ids=HIDDEN)
+def test_those_that_only_their_order_tells_apart_go_on_only_as_they_were(stack, deploy, monkeypatch, item):
+    monkeypatch.setenv("PARTS", "a slow c")
+    instance_id = crash_in(stack, deploy, with_item(*item), 2)
+    monkeypatch.setenv("PARTS", "a c")
+    deploy(with_item(*item), wait=False)
+    for _ in range(2):
+        assert "no longer as many of step undo" in stack.wait_status(instance_id, "paused").error
+        stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "paused")
+    monkeypatch.setenv("PARTS", "a slow c")
     stack.client.resume(instance_id)
+    assert "do not tell those of step undo apart" in stack.wait_status(instance_id, "paused").error
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]
+
+
+def test_a_value_that_all_of_a_loop_share_is_no_change(stack, deploy, monkeypatch):
+    monkeypatch.setenv("PARTS", "a slow c")
+    monkeypatch.setenv("BOOT", "1")
+    instance_id = crash_in(stack, deploy, FROM_SETTING.format(", os.environ['BOOT']"), 2)
+    monkeypatch.setenv("BOOT", "2")
+    deploy(FROM_SETTING.format(", os.environ['BOOT']"), wait=False)
     stack.wait_status(instance_id, "failed")
     assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]

@@ -142,6 +142,7 @@ def test_mistakes_are_named_and_the_migration_matches_the_model(stack, engine, p
     for process, how, error in [
         ("misused", "in atomic", "cannot run inside atomic"),
         ("misused", "step in atomic", "a step cannot run inside atomic"),
+        ("misused", "publish in atomic", "nor can a message be sent there"),
         ("misused", "alias", "no alias 'defualt'.*default"),
         ("misused", "async", "make it a plain def"),
         ("ending", "nothing", "no table worker_transactions: run `manage.py migrate"),

@@ -341,6 +341,11 @@ class AsyncClient:
                     f"cannot retry instance {address}, as its compensations have undone its steps: start it "
                     "anew with `worker rerun`"
                 )
+            case [_, b"undoing"]:
+                raise StatusError(
+                    f"cannot cancel instance {address}, which is paused in its compensations: `worker show` "
+                    "says why, and `worker cancel --force` gives them up"
+                )
             case [_, b"unsent"]:
                 raise StatusError(
                     f"instance {address} has unsent outbox messages: force the purge to drop them"

@@ -138,7 +138,7 @@ def _unsupported(cls: type) -> str:
     if bases:
         fix = f"convert it to a plain {bases[0].__name__}"
     elif hasattr(cls, "__await__"):
-        fix = "await it, in an async def step"
+        fix = "await it, in an async def"
     elif hasattr(cls, "__next__") or cls in (range, type({}.keys()), type({}.values()), type({}.items())):
         fix = "convert it to a list"
     else:

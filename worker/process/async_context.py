@@ -12,9 +12,9 @@ from worker.model.message import Message
 from worker.process import sends, waits
 from worker.process.definition import Payload
 from worker.process.first_checkpoint import CheckpointCall
-from worker.process.forgotten import refuse_if_bare
+from worker.process.forgotten import refuse_if_bare, warn_of_forgotten
 from worker.process.instance import Instance
-from worker.process.journal.identity import NOTHING, Digests, digests, held_by
+from worker.process.journal.identity import NOTHING, Digests, digests, held_by, keys_in
 from worker.process.journal.source import Place, locate, locate_in_process
 from worker.process.progress import Progress
 from worker.process.receiving import ReceiveCall, Received, reader_for
@@ -77,6 +77,10 @@ class Facts:
                 "a compensation is a step, and cannot use ctx: make that call in an except block"
             )
         compensation = Compensation(*step_of(self._instance, function, args, kwargs))
+        if keys := keys_in(
+            arguments := (*args, *kwargs.values(), held_by(function))
+        ):  # they may be its items
+            compensation = compensation._replace(digests=digests((*arguments, digests(keys).contents)))
         if not self._instance.flow.is_undoing:
             self._instance.compensations.append(compensation)
 
@@ -254,6 +258,7 @@ class AsyncContext(Facts):
         message = instance.process.message_for(payload, like=instance.message)
         await CheckpointCall(instance, ":restart").run()
         instance.next_payload = instance.host.cipher.seal(pack_message(message))
+        warn_of_forgotten(instance)
         instance.standing.unwind("restarted")
 
 

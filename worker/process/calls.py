@@ -13,7 +13,7 @@ from worker.process.host import Bell
 from worker.process.journal import source
 from worker.process.journal.identity import NOTHING, Digests
 from worker.process.standing import Unwind
-from worker.store.records import Record, Tie
+from worker.store.records import RESULT, Record, Tie
 
 if TYPE_CHECKING:
     from worker.process.instance import Instance
@@ -31,6 +31,7 @@ class NotBegunError(Exception):
 
 def never_awaited(name: str) -> UsageError:
     call = f"ctx.{name[1:].partition(':')[0]}" if name.startswith(":") else f"ctx.step({name})"
+    call = "the result() of a child" if name.startswith(RESULT) else call
     return UsageError(f"{call} is never awaited, so it would not run: in an async process, write `await`")
 
 
@@ -98,7 +99,7 @@ class Call:
         if standing.halt or (flow.is_undoing and not self.is_compensation):
             raise Unwind(standing.halt or "ended")
         if place.is_bare and instance.process.is_async and not (self.is_time_limit or self.is_compensation):
-            raise never_awaited(name)
+            raise instance.logged(never_awaited(name))
         error = sys.exception()
         handling = flow.failures.being_handled(branch) if error else branch.handling
         if handling or (standing.cancel_requested and branch.is_cleaning_up()):

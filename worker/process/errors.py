@@ -29,6 +29,9 @@ def has_timed_out(error: BaseException) -> bool:
 def describe_error(error: BaseException) -> Failure:
     try:
         message = str(error)
+        if isinstance(error, BaseExceptionGroup):
+            first = error.exceptions[0]
+            message += f", first {type(first).__name__}: {first}"
     except BaseException:
         message = "(its text could not be read)"
     try:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def refuse_if_bare(instance: "Instance", name: str) -> None:
     """For a use of `ctx` that makes no call until it is awaited."""
     if instance.process.is_async and locate(name).is_bare:
-        raise never_awaited(name)
+        raise instance.logged(never_awaited(name))
 
 
 def leave_to_task(instance: "Instance", coroutine: object, branch: Branch) -> None:
@@ -27,7 +27,7 @@ def leave_to_task(instance: "Instance", coroutine: object, branch: Branch) -> No
 
 
 def warn_of_forgotten(instance: "Instance") -> None:
-    """The process has returned. These are only warnings, as it may mean to leave out what it has kept."""
+    """At a return or a restart. These are only warnings, as the process may mean to leave out a call."""
     flow = instance.flow
     if instance.standing.halt or flow.is_rehearsal:
         return

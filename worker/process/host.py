@@ -26,7 +26,7 @@ class Hooks:
     around_run: list[Callable[[], AbstractContextManager[None]]] = field(default_factory=list)
     """For integrations: entered around each run and each call of a hook, where that runs."""
     before_step: list[Callable[[], None]] = field(default_factory=list)
-    """For integrations that have an `around_step` too: called where the process runs, and may refuse."""
+    """For integrations that have an `around_step` too: may refuse a step or send, where the process runs."""
     failed: list[Callable[[Any, Any], Any]] = field(default_factory=list)
 
 

@@ -107,12 +107,18 @@ class Instance:
             what = "transaction" if step._run.is_transaction else "step"
             raise UsageError(
                 f"{what} {step._run.name} calls ctx, but a {what} is recorded as a whole: make that call "
-                "from the process, or call this function directly with ctx so that it is part of the process"
+                "from the process, or call this function directly with ctx so that it is part of the "
+                "process. In an async process, also look for an argument that lacks its `await`"
             )
         raise UsageError(
             "ctx is used outside its process, such as on another thread, where the order of calls is chance: "
             "use an async def process with asyncio.gather, or ctx.spawn"
         )
+
+    def logged(self, mistake: UsageError) -> UsageError:
+        """Return an error, having logged it once. A broad `except` would take it for a passing failure."""
+        self.host.warn_once(f"in process {self.process.name}, {mistake}", "misuse")
+        return mistake
 
     def release_sends(self) -> None:
         sends, self.held_sends = self.held_sends, []

@@ -97,6 +97,8 @@ class _SendCall(Call):
 
     async def perform(self) -> Record:
         instance = self.instance
+        for check in instance.host.hooks.before_step:
+            check()
         await self.confirm_lease()
         if self.meets_cancel:
             return await self.interrupt()

@@ -171,7 +171,9 @@ class StepCall(Call):
             except CodecError as fault:
                 return self._fail(fault, started, number)
             return self._fail(error, started, number, outcome)
-        elif not isinstance(error, CodecError | UsageError):
+        elif isinstance(error, UsageError):
+            self.instance.logged(UsageError(f"step {self.name} has failed: {error}"))
+        elif not isinstance(error, CodecError):
             delay, error = self._delay_after(number, error)
         if delay is None:
             return self._fail(error, started, number)

@@ -1,7 +1,7 @@
 """The compensations that an instance had when they began, beside those that a later replay adds."""
 
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -64,36 +64,41 @@ def note_of(due: Sequence[Compensation], ending: bytes) -> Record:
 def in_order(instance: "Instance", note: Record, due: list[Compensation]) -> list[Compensation]:
     """Return the compensations in the order to run them, or pause if they may not be those of the note."""
     before, is_same_code = [_Mark(*each) for each in unpack(note.checksums)], note.code == _code_of(due)
-    rounds = instance.journal.rounds
+    journal, rounds, is_first_list = instance.journal, instance.journal.rounds, note.attempts != _HAS_CHANGED
     assert rounds is not None
-    if rounds.trusts_order or (is_same_code and before == _marks(due) and note.attempts != _HAS_CHANGED):
+    unread = _marks([each for each in due if not each.digests.is_whole])
+    is_certain = is_first_list and is_same_code and before == _marks(due) and len(set(unread)) == len(unread)
+    if is_certain or rounds.trusts_order:
         return due
-    variation = rounds.variation or instance.journal.leave_to_rehearse()
-    is_blind = not is_same_code and len(set(steady := _steady_marks(due, variation))) < len(steady)
+    variation = rounds.variation or journal.leave_to_rehearse()
+    alike = _alike(before, due, variation, is_same_code)
+    if changed := [name for name, then, now in alike if then != now]:
+        journal.pause(mismatches.other_alike_compensations(changed[0]))
     all_fit = len(before) == len(due) and all(map(_Mark.fits, before, due, [variation] * len(due)))
-    if all_fit and not is_blind and note.attempts != _HAS_CHANGED:
+    if all_fit and is_first_list and not alike:
         return due
 
     begun, fresh, left = _tie_to_entries(instance, due, variation)
-    verdict = f"{ACCEPTED}undoing:{_code_of(due):x}:{zlib.crc32(pack(_steady_marks(due, variation))):x}"
-    if verdict in instance.journal.records:
+    steady = [_steady_mark(each, variation) for each in due]
+    verdict = f"{ACCEPTED}undoing:{_code_of(due):x}:{zlib.crc32(pack(steady)):x}"
+    if verdict in journal.records and not instance.flow.is_rehearsal:
         instance.checkpoints.record(verdict, None)
     else:
         names = {each.name for each in fresh}
         unsure = [key for key, entry in left.items() if entry.state != "done" or _name_in(key) in names]
         dropped = Counter(each.name for each in _without(before, due, variation))
         if unsure or dropped - Counter(map(_name_in, left)):
-            instance.journal.pause(mismatches.other_compensations(unsure, verdict))
-        if is_blind:
-            instance.journal.pause(mismatches.alike_compensations(verdict))
+            journal.pause(mismatches.other_compensations(unsure or list(dropped), verdict))
+        if alike:
+            journal.pause(mismatches.alike_compensations(alike[0][0], verdict))
     changes = {key: entry._replace(tie=_ASIDE) for key, entry in left.items()}
     for key, _ in begun:
-        if (entry := instance.journal.entries[key]).tie == _ASIDE:  # it was dropped, and has come back
+        if (entry := journal.entries[key]).tie == _ASIDE:  # it was dropped, and has come back
             changes[key] = entry._replace(tie=None)
     changes[UNDOING] = note_of(due, note.value)._replace(attempts=_HAS_CHANGED)
     for field, record in changes.items():
         instance.checkpoints.record(field, record)
-    instance.journal.load(instance.journal.records | changes, rounds, undoing=True)
+    journal.load(journal.records | changes, rounds, undoing=True)
     return [each for _, each in begun] + fresh
 
 
@@ -128,9 +133,26 @@ def _marks(due: Sequence[Compensation]) -> list[_Mark]:
     return [_Mark(each.name, each.digests.contents, each.digests.checksums) for each in due]
 
 
-def _steady_marks(due: list[Compensation], variation: Variation) -> list[tuple[str, bytes]]:
-    """Those that have the same one may differ in what no checksum reads."""
-    return [(each.name, blank(each.digests.checksums, variation.drifting(each))) for each in due]
+def _steady_mark(compensation: Compensation, variation: Variation) -> tuple[str, bytes]:
+    return compensation.name, blank(compensation.digests.checksums, variation.drifting(compensation))
+
+
+def _alike(
+    before: list[_Mark], due: list[Compensation], variation: Variation, is_same_code: bool
+) -> list[tuple[str, int, int]]:
+    """Return each group that only its order tells apart: its name, and its size then and now."""
+    groups = defaultdict(list)
+    for each in due:
+        groups[_steady_mark(each, variation)].append(each)
+    found = []
+    for first, *others in groups.values():
+        if not (others or variation.may_hide_item(first)):
+            continue
+        then = [mark for mark in before if mark.fits(first, variation)]
+        is_exact = first.digests.is_whole and set(then) == set(_marks([first]))
+        if then and max(len(then), len(others) + 1) > 1 and not (is_exact and is_same_code):
+            found.append((first.name, len(others) + 1 if is_exact else len(then), len(others) + 1))
+    return found
 
 
 def _code_of(due: Sequence[Compensation]) -> int:

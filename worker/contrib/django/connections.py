@@ -20,8 +20,8 @@ _is_planned = False
 def refuse_in_atomic() -> None:
     if any(each.in_atomic_block for each in db.connections.all(initialized_only=True)):
         raise UsageError(
-            "a step cannot run inside atomic(), as a wait or a crash would roll its writes back after its "
-            "checkpoint: put atomic() inside the step, or use ctx.transaction"
+            "a step cannot run inside atomic(), nor can a message be sent there, as a rollback would not "
+            "undo its checkpoint: put atomic() inside the step, or use ctx.transaction"
         )
 
 

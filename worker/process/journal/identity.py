@@ -11,6 +11,7 @@ from datetime import date, datetime, timedelta
 from decimal import Decimal
 from enum import Enum
 from itertools import islice
+from pathlib import PurePath
 from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any, NamedTuple
 from uuid import UUID
@@ -119,6 +120,8 @@ def _collect(values: Collection[Any], parts: list[object], attributes: list[Attr
             parts.append(value.name)
         elif value is None:
             pass
+        elif isinstance(value, PurePath):
+            parts.append(str(value))
         elif not depth or len(parts) + len(attributes) >= _MAX_VALUES:
             is_whole = False
         elif (members := _members(value)) is not None:
@@ -177,10 +180,21 @@ def _members(value: Any) -> Collection[object] | None:
         return dict.values(value)
     if isinstance(value, list | tuple):
         return value
+    if isinstance(value, set | frozenset) and len(value) <= _MAX_ITEMS:  # its own order is chance
+        return sorted(value, key=lambda each: digests((each,)).checksums)
     fields = getattr(type(value), "__dataclass_fields__", None) or getattr(
         type(value), "__pydantic_fields__", None
     )
     return [getattr(value, name, None) for name in fields] if fields else None
+
+
+def keys_in(values: Iterable[object], depth: int = _MAX_DEPTH) -> list[object]:
+    """Return the first keys of the dicts among some values, which `digests` would leave out."""
+    keys: list[object] = []
+    for value in islice(values, _MAX_ITEMS) if depth else ():
+        keys += islice(value, _MAX_ITEMS) if isinstance(value, dict) else ()
+        keys += keys_in(_members(value) or (), depth - 1)
+    return keys
 
 
 def function_identity(function: Any) -> str:

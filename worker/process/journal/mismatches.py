@@ -170,21 +170,28 @@ def dropped_compensation(key: str, entry: Record) -> MismatchError:
 
 
 def other_compensations(missing: list[str], verdict: str) -> MismatchError:
-    which = f"none with the arguments of {', '.join(missing)}" if missing else "not all that have yet to run"
     return MismatchError(
-        f"the compensations have begun, and the code now adds {which}. If that is right, `worker resume` "
-        "runs each that it adds and that has not succeeded with the same arguments. Otherwise put back what "
-        "it added",
+        f"the compensations have begun, and {', '.join(missing)} is no longer added, or now has other "
+        "arguments. Put the code or setting back as it was. If the new list is right, `worker resume` gives "
+        "up the old one, and runs any with other arguments as new, even where the old one had succeeded",
         (verdict, Record.instant("accepted")),
     )
 
 
-def alike_compensations(verdict: str) -> MismatchError:
+def alike_compensations(name: str, verdict: str) -> MismatchError:
     return MismatchError(
-        "the compensations have begun, the code has changed, and their arguments do not tell some of them "
-        "apart. If it adds the same ones in the same order, `worker resume` goes on. Otherwise put back what "
-        "it added",
+        f"the compensations have begun, and their arguments do not tell those of step {name} apart. If the "
+        "same ones are added in the same order as before, `worker resume` goes on. To spare later instances "
+        "this pause, give each its id as an argument of its own",
         (verdict, Record.instant("accepted")),
+    )
+
+
+def other_alike_compensations(name: str) -> MismatchError:
+    return MismatchError(
+        f"the compensations have begun, there are no longer as many of step {name}, and their arguments do "
+        "not say which is which. Put the code or setting back as it was and use `worker resume`, or undo the "
+        "rest yourself and use `worker cancel --force`"
     )
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from importlib.util import resolve_name
 from pathlib import Path
+from types import CoroutineType
 from typing import NamedTuple
 
 _PARSE_ATTEMPTS = 20
@@ -62,8 +63,9 @@ def _read(filename: str) -> Outline:
             found.loops.update(range(node.lineno, (node.end_lineno or 0) + 1))
         elif isinstance(node, ast.Try | ast.TryStar) and node.finalbody:
             found.finals.update(range(node.finalbody[0].lineno, (node.end_lineno or 0) + 1))
-        for value in _used_up(node):
-            found.bare.update((each.end_lineno, each.end_col_offset) for each in _calls_behind(value))
+        for value in _kept_in_vain(node) if isinstance(node, ast.AsyncFunctionDef) else _used_up(node):
+            calls = (each for each in _parts_of(value) if _method_called(each) in _AWAITED)
+            found.bare.update((each.end_lineno, each.end_col_offset) for each in calls)
     for node in module.body:
         if isinstance(node, ast.Import):
             found.imports.update(each.name for each in node.names)
@@ -89,15 +91,44 @@ def _used_up(node: ast.AST) -> list[ast.expr]:
     return []
 
 
-def _calls_behind(value: ast.expr) -> Iterator[ast.Call]:
+def _kept_in_vain(function: ast.AsyncFunctionDef) -> list[ast.expr]:
+    """Return the values that a function gives to a variable, which it then uses only as if awaited."""
+    nodes = list(ast.walk(function))
+    used_up = {part for node in nodes for value in _used_up(node) for part in _parts_of(value)}
+    used_up |= {node.value for node in nodes if isinstance(node, ast.Subscript)}
+    used_up |= {
+        node.value
+        for node in nodes
+        if isinstance(node, ast.Attribute) and not hasattr(CoroutineType, node.attr)
+    }
+    reads = [node for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)]
+    passed_on = {node.id for node in reads if node not in used_up}
+    passed_on.update(*(node.names for node in nodes if isinstance(node, ast.Global | ast.Nonlocal)))
+    misused = {node.id for node in reads} - passed_on
+    assignments = (
+        node for node in nodes if isinstance(node, ast.Assign) and isinstance(node.value, ast.Call)
+    )
+    return [
+        node.value
+        for node in assignments
+        if all(getattr(each, "id", None) in misused for each in node.targets)
+    ]
+
+
+def _parts_of(value: ast.expr) -> Iterator[ast.expr]:
+    """Yield the expressions that may give this one its value or its items."""
     match value:
-        case ast.Call(ast.Attribute(attr=method)) if method in _AWAITED:
-            yield value
         case ast.BoolOp(_, parts) | ast.List(parts) | ast.Tuple(parts):
             for part in parts:
-                yield from _calls_behind(part)
+                yield from _parts_of(part)
         case ast.IfExp(_, one, other):
-            yield from _calls_behind(one)
-            yield from _calls_behind(other)
+            yield from _parts_of(one)
+            yield from _parts_of(other)
         case ast.ListComp(item):
-            yield from _calls_behind(item)
+            yield from _parts_of(item)
+        case _:
+            yield value
+
+
+def _method_called(node: ast.expr) -> str | None:
+    return getattr(node.func, "attr", None) if isinstance(node, ast.Call) else None

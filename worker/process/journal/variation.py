@@ -111,13 +111,9 @@ class Variation:
         return places.varying | (set() if is_all else places.lasting)
 
     def drifting(self, call: Made) -> set[int] | None:
-        """Like `varying`, with the times and attributes that tell none of the line's calls apart."""
-        if (places := self._of(call)) is None:
-            return None
-        values = call.digests.values
-        return places.varying | {
-            at for at in places.constant if isinstance(values[at], Attribute) or _is_time(values[at])
-        }
+        """Like `varying`, with the values that tell none of the line's calls apart."""
+        places = self._of(call)
+        return None if places is None else places.varying | places.constant
 
     def may_hide_item(self, call: Made) -> bool:
         """Whether what the call is for may be in a value that is not read, or that also holds what varies."""

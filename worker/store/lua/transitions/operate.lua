@@ -46,6 +46,10 @@ end
 transitions.cancel = operation(
   function(instance) return is_unfinished(instance) or turns_of(instance) > 0 end,
   function(instance, policy, force)
+    -- Waking it would accept the mismatch, and there is nothing left to cancel.
+    if not force and instance.mismatch and call('HEXISTS', STEPS .. instance.id, ':undoing') == 1 then
+      return {'refused', 'undoing'}
+    end
     if force or not instance.cancel then remember(instance, force and 'cancel_forced' or 'cancel_requested') end
     if force or not instance.token or instance.status == 'failed' then return cancel_now(instance, policy) end
     set(instance, 'cancel', instance.cancel and instance.mismatch and 'again' or instance.cancel or '1')
