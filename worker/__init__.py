@@ -23,7 +23,10 @@ from worker.model.errors import (
     UsageError,
     WorkerError,
 )
+from worker.model.gathering import Batch, Debounce
 from worker.model.message import Message
+from worker.model.rate_limits import Limit
+from worker.model.schedules import Schedule
 from worker.model.settings import Binding
 from worker.model.views import Encrypted, InstanceDetails, InstanceSummary
 from worker.process.async_context import AsyncChild, AsyncContext
@@ -40,12 +43,14 @@ __all__ = [
     "AsyncClient",
     "AsyncContext",
     "AsyncHandle",
+    "Batch",
     "Binding",
     "Callback",
     "Child",
     "Client",
     "CodecError",
     "Context",
+    "Debounce",
     "DefinitionError",
     "DuplicateError",
     "Encrypted",
@@ -54,6 +59,7 @@ __all__ = [
     "InstanceDetails",
     "InstanceFailedError",
     "InstanceSummary",
+    "Limit",
     "LimitError",
     "Message",
     "NotFoundError",
@@ -63,6 +69,7 @@ __all__ = [
     "Retry",
     "RetryLaterError",
     "RunningStep",
+    "Schedule",
     "SettingsError",
     "StartUnknownError",
     "StatusError",

@@ -12,6 +12,7 @@ from worker.model.views import InstanceSummary
 from worker.process.definition import Catalog, Declaration, ProcessOptions
 from worker.process.host import Hooks
 from worker.process.running import RunningStep
+from worker.process.step_options import check_limits
 from worker.runtime.checking import check
 from worker.runtime.worker import Worker
 
@@ -91,6 +92,7 @@ class App:
         if not self._declarations:
             raise DefinitionError("the app has no processes: register one with @app.process")
         loaded = config if isinstance(config, Settings) else load_settings(config, **settings)
+        check_limits()
         return Worker(loaded, self._catalog(loaded), self._hooks)
 
     def client(self, config: str | Path | Settings | None = None, **settings: Any) -> Client:

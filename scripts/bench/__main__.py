@@ -16,7 +16,7 @@ from scripts.bench import chart, earlier, facts, profiling, table
 from scripts.bench.checks import BenchError
 from scripts.bench.contenders import CONTENDERS, Contender
 from scripts.bench.rig import Rig, note
-from scripts.bench.rows import growth, latency, scaling, shapes, throughput, waiting
+from scripts.bench.rows import batches, growth, latency, scaling, shapes, throughput, waiting
 from worker import WorkerError
 from worker.model.settings import load_settings
 from worker.servers import RabbitServer
@@ -24,6 +24,7 @@ from worker.servers import RabbitServer
 ROWS: dict[str, Callable[[Rig], list[table.Row]]] = {
     "throughput": throughput.measure,
     "shapes": shapes.measure,
+    "batches": batches.measure,
     "latency": latency.first_step,
     "hand-over": latency.hand_over,
     "scaling": scaling.measure,

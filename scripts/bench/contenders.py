@@ -22,6 +22,8 @@ class Contender:
     settings: Mapping[str, object] = field(default_factory=dict)
     """For this product: those that differ from the defaults. `--set` beats them."""
     steps: int = 3
+    batch: int = 1
+    """How many messages make one instance."""
     publishes: bool = False
     """Whether each instance sends a message to QUEUE.out."""
     delay: float = 0

@@ -56,7 +56,9 @@ def drain(rig: Rig, contender: Contender, count: int, profile: Path | None = Non
             ended = last.at
             if contender.ours:
                 # A peer's handler has made its last write when it returns. A process has one to go.
-                consumer.wait_until(lambda: stored.count(client, "completed_total") >= count, 0.002)
+                consumer.wait_until(
+                    lambda: stored.count(client, "completed_total") * contender.batch >= count, 0.002
+                )
                 consumer.wait_until(lambda: sink is None or sink.depth() >= count, 0.002)
                 ended = time.monotonic()
             spent = {"harness": time.process_time() - own_before}
@@ -69,7 +71,7 @@ def drain(rig: Rig, contender: Contender, count: int, profile: Path | None = Non
         check_drained(count, last.handled, queue.left())
         after = stored.redis_totals(store.url) if contender.ours else {}
         if contender.ours:
-            stored.check_ours(client, count, contender.steps)
+            stored.check_ours(client, count, contender.steps, contender.batch)
         elif contender.store == "redis":
             stored.check_hand_written(store.url, count)
         elif contender.store == "postgres":

@@ -31,8 +31,9 @@ def pages(client: Client) -> Iterator[list[InstanceSummary]]:
         after = page[-1].id
 
 
-def check_ours(client: Client, sent: int, steps: int = 3) -> None:
-    check_completed(_instances(client), _keys(sent), steps)
+def check_ours(client: Client, sent: int, steps: int = 3, batch: int = 1) -> None:
+    """A batch shows the key of its first message."""
+    check_completed(_instances(client), _keys(sent)[::batch], steps)
 
 
 def check_hand_written(url: str, sent: int) -> None:

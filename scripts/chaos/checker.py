@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from scripts.chaos.checks import causes, counts, messages, operations, steps
+from scripts.chaos.checks import causes, counts, flow, messages, operations, steps
 from scripts.chaos.checks.evidence import Evidence
 from scripts.chaos.logs import Event, Step
 
@@ -26,6 +26,12 @@ CHECKS = {
     "cancel": "cancel and compensation",
     "pause": "pause and resume",
     "purge": "purge",
+    "limit": "a rate limit is never passed",
+    "schedule": "no tick is missed",
+    "delays": "delays and deadlines",
+    "per key": "N at a time for each key",
+    "gathered": "batches and debounces",
+    "intake": "a stopped intake takes nothing",
 }
 
 
@@ -51,6 +57,7 @@ def check(events: Sequence[Event], begun: Sequence[Step]) -> Verdict:
 def _findings(evidence: Evidence) -> Iterator[tuple[str, str]]:
     yield from messages.check_messages(evidence)
     yield from messages.check_serial_keys(evidence)
+    yield from flow.check_flow(evidence)
     yield from steps.check_idempotency_keys(evidence.steps)
     for history in evidence.instances.values():
         yield from steps.check_repeats(history)

@@ -14,6 +14,11 @@ PRODUCER_LOG, STEPS_LOG = "producer.log", "steps.log"
 FIRST_STEP, LAST_STEP, AT_MOST_ONCE_STEP = "open", "close", "once"
 FAILING_STEP, HANDLER_STEP = "charge", "apologise"
 BOOKINGS, UNDO = ("flight", "hotel", "car", "table"), "undo-"
+LIMITED_STEP, RATE, BURST = "call", 10, 2
+TICK, TICK_EVERY = "tick/", 0.5
+DELAYED_CHILD, CHILD_DELAY, DEADLINE, PER_KEY = 1, 0.7, 1.0, 2
+GATHERED = ("batched", "debounced")
+"""The kinds of message that have no instance of their own."""
 
 FAILED = "failed"
 """In place of an outcome: the attempt raised as planned."""
@@ -66,7 +71,8 @@ class Event(NamedTuple):
     | answered  | instance id   | the operation, the answer        |
     | found     | instance id   | its status, the steps set aside  |
 
-    An answer is "ok", "refused", "missing" or "unknown". A status can be "missing" too.
+    An answer is "ok", "refused", "missing" or "unknown". A status can be "missing" too. The subject of
+    an operation on an intake is a process.
     """
 
     time: float

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Generator
 from functools import partial
-from itertools import count
+from itertools import count, cycle
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,6 +18,7 @@ Waiting = Generator[float, None, T]
 """Work that yields the seconds to wait before it goes on."""
 
 _POLL = 0.25
+_STOPPED_IN_TURN, _STOPPED_FOR = ("awaiting", "serial", "batched", "limited", "ticking"), 1.0
 _FINISHED = ("completed", "failed", "cancelled")
 
 
@@ -34,6 +35,7 @@ class Operator:
         self._sent_again: set[str] = set()
         self._due: list[tuple[float, int, str, Waiting[None]]] = []
         self._turns = count()
+        self._is_winding_up = False
         self._lock = threading.Lock()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="operator", daemon=True)
@@ -45,6 +47,14 @@ class Operator:
             self._known.add(instance)
             self.busy_with.add(instance)
             self._schedule(message.order.after, instance, self._carry_out(message, instance))
+
+    def keep_stopping_intakes(self) -> None:
+        """Until `wind_up`."""
+        self.busy_with.add("the intakes")
+        self._schedule(0, "the intakes", self._stop_intakes())
+
+    def wind_up(self) -> None:
+        self._is_winding_up = True
 
     def close(self) -> None:
         self._closing.set()
@@ -91,6 +101,16 @@ class Operator:
         if message.key not in self._sent_again:  # its duplicate key must have outlived the purge
             self._sent_again.add(message.key)
             self._send([message])
+
+    def _stop_intakes(self) -> Waiting[None]:
+        for process in cycle(_STOPPED_IN_TURN):
+            yield from self._ask("stop_intake", process)
+            yield _STOPPED_FOR
+            yield from self._ask("start_intake", process)
+            yield _STOPPED_FOR
+            if self._is_winding_up:
+                break
+        yield from self._ask("stop_intake", "ticking")  # so that the run can end
 
     def _pause(self, instance: str, hold: float) -> Waiting[None]:
         if (yield from self._ask("pause", instance)) != "ok":

@@ -22,7 +22,8 @@ class Progress:
         """Return the key and instance id of the first steps just read. One can be returned twice."""
         firsts = []
         if text := self._file.read():
-            self.moved = time.monotonic()
+            if text.count("\n") > text.count(logs.TICK):  # a schedule ticks whatever is stuck
+                self.moved = time.monotonic()
             text = self._tail + text
             self._tail = text[text.rfind("\n") :]
             for key, instance, name in _FIRST_OR_LAST.findall(text):

@@ -55,6 +55,7 @@ class Run:
         self._starts: set[str] = set()
         self._ends: set[str] = set()
         self._replies: set[str] = set()
+        self._gathered: set[str] = set()
         self._ordered: dict[str, Planned] = {}
 
     def run(self) -> list[str]:
@@ -132,6 +133,7 @@ class Run:
         planned = faults.plan(options.seed, options.faults, options.workers, options.only)
         ends = [len(messages) * (number + 1) // (len(planned) + 1) for number in range(len(planned))]
         released = 0
+        self._operator.keep_stopping_intakes()
         for fault, end in zip(planned, ends, strict=True):
             share, together = fault.dice.uniform(0.1, 0.6), fault.dice.random() < _TOGETHER_SHARE
             if not (together and self._under_way and self._has_room_for(fault)):
@@ -161,7 +163,8 @@ class Run:
     def _send(self, messages: list[Planned]) -> None:
         with self._sending:
             self._sent += len(messages)
-            starts = [each for each in messages if each.kind not in ("answer", "unusable")]
+            starts = [each for each in messages if each.kind not in ("answer", "unusable", *logs.GATHERED)]
+            self._gathered.update(each.key for each in messages if each.kind in logs.GATHERED)
             self._starts.update(each.key for each in starts)
             self._ends.update(each.key for each in starts if not each.order or each.order.action != "purge")
             self._ordered.update({each.key: each for each in starts if each.order})
@@ -177,6 +180,7 @@ class Run:
             progress = self._progress
             if len(progress.begun) < len(self._starts) or len(progress.ended) < len(self._ends):
                 return False
+            operator.wind_up()
             heard = not operator.busy_with and self._replies <= producer.heard
             return heard and producer.confirmed == self._sent and not self._left()
 
@@ -187,14 +191,21 @@ class Run:
 
     def _left(self) -> list[str]:
         counts = self._client.stats()["processes"]
-        return [
-            f"process {name} still has {counts[name][status]} {status}"
-            for name in counts
-            for status in _NOT_AT_THE_END
-            if counts[name][status]
-        ] + [
-            f"queue {each.name} still has {each.messages}" for each in self._client.queues() if each.messages
-        ]
+        ungathered = len(self._gathered) - sum(counts[name]["gathered"] for name in logs.GATHERED)
+        return (
+            [f"{ungathered} messages are in no batch or debounce"] * (ungathered > 0)
+            + [
+                f"process {name} still has {counts[name][status]} {status}"
+                for name in counts
+                for status in _NOT_AT_THE_END
+                if counts[name][status]
+            ]
+            + [
+                f"queue {each.name} still has {each.messages}"
+                for each in self._client.queues()
+                if each.messages
+            ]
+        )
 
     def _is_stuck(self) -> bool:
         return time.monotonic() - self._progress.moved > self._options.patience

@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-from scripts.chaos.logs import BOOKINGS, FIRST_STEP, UNDO
+from scripts.chaos.logs import BOOKINGS, FIRST_STEP, GATHERED, LIMITED_STEP, UNDO
 
 Body = dict[str, Any]
 
@@ -26,6 +26,11 @@ _WEIGHTS = {
     "failing": 3,
     "booking": 2,
     "booking_tasks": 2,
+    "limited": 2,
+    "keyed": 3,
+    "overdue": 2,
+    "batched": 6,
+    "debounced": 4,
     "unusable": 1,
 }
 _PAUSED_SHARE = 0.04
@@ -108,6 +113,11 @@ def _serial(body: Body, dice: random.Random) -> object:
     return body.setdefault("serial_key", f"s{dice.randrange(_SERIAL_KEYS)}")
 
 
+def _of_a_tenant(body: Body, dice: random.Random) -> object:
+    _slow_down(body, dice, "work", most=0.05)
+    return body.setdefault("tenant", f"t{dice.randrange(3)}")
+
+
 def _timer(body: Body, dice: random.Random) -> object:
     return body.setdefault("sleep", round(dice.uniform(0.05, 2), 3))
 
@@ -146,6 +156,11 @@ _DETAILS: dict[str, Callable[[Body, random.Random], object]] = {
     "failing": lambda body, dice: body.setdefault("failures", dice.randint(1, 2)),
     "booking": _booking,
     "booking_tasks": _booking,
+    "limited": lambda body, dice: _steps(body, dice, LIMITED_STEP),
+    "keyed": _of_a_tenant,
+    "overdue": lambda body, dice: "",
+    "batched": lambda body, dice: "",
+    "debounced": _of_a_tenant,
 }
 """For each process, what fills in the body and returns the parameter."""
 
@@ -155,7 +170,7 @@ def _order(kind: str, body: Body, dice: random.Random) -> Order | None:
         return Order("purge" if dice.random() < 0.2 else "retry")
     if kind.startswith("booking"):
         return Order("cancel", dice.uniform(0, 0.6))
-    if dice.random() < _PAUSED_SHARE:
+    if kind not in GATHERED and dice.random() < _PAUSED_SHARE:
         _slow_down(body, dice, FIRST_STEP, "work")  # or it would end before the pause
         return Order("pause", dice.uniform(0, 0.1), dice.uniform(0.2, 1.5))
     return None

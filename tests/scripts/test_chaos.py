@@ -7,7 +7,7 @@ import sys
 import psutil
 import pytest
 
-from scripts.chaos import faults, fleet, workload
+from scripts.chaos import faults, fleet, logs, workload
 from tests.support.stack import ROOT
 
 
@@ -38,6 +38,15 @@ def test_every_kind_of_fault_leaves_the_guarantees_standing(tmp_path):
     for name in ("steps begun again", "steps that computed past a lease", "instances with several tasks"):
         assert verdict["counts"][name] > 0
     for name in ("retries", "cancels", "compensations begun", "pauses", "resumes", "purges"):
+        assert verdict["counts"][name] > 0
+    for name in (
+        "attempts under a rate limit",
+        "ticks",
+        "deadlines passed",
+        "batches",
+        "debounces",
+        "intake stops",
+    ):
         assert verdict["counts"][name] > 0
 
 
@@ -76,7 +85,9 @@ def test_running_without_duplicate_detection_is_caught_doubling(tmp_path):
     code, verdict = chaos(
         tmp_path, "--no-duplicate-detection", "--faults", "0", "--messages", "100", "--patience", "5"
     )
-    starts = [each for each in workload.plan(1, 100) if each.kind not in ("answer", "unusable")]
+    starts = [
+        each for each in workload.plan(1, 100) if each.kind not in ("answer", "unusable", *logs.GATHERED)
+    ]
     keys = [each.key for each in starts]
     sent_after_a_purge = {each.key for each in starts if each.order and each.order.action != "pause"}
     doubled = {text.split()[0] for text in verdict["violations"]["doubled"]}

@@ -9,6 +9,7 @@ SHARED = {
     *("meta", "counts", "processes", "partitions", "workers", "worker-deadlines", "worker-leases", "leases"),
     *("due", "expiring", "index", "owned", "failed-children", "gates", "turns", "backlog"),
     *("outboxes", "outbox", "outbox-errors", "mailbox", "callback", "unclaimed", "subscriptions", "choices"),
+    *("delayed", "deadlines", "gathering", "throttled", "next-up", "schedule", "limits"),
 }
 LONGEST = {
     "news": MINUTE,
@@ -16,9 +17,11 @@ LONGEST = {
     "tries": WEEK,
     "arrived": WEEK,
     "intake": None,
+    "rate": None,
+    "busy": None,
     "callback-seen": None,
 }
-OF_AN_INSTANCE = {"state", "payload", "steps", "history", "waits"}
+OF_AN_INSTANCE = {"state", "payload", "steps", "history", "waits", "keys"}
 # One script, so that it sees one moment.
 _READ = """#!lua flags=no-writes
 local found = {}

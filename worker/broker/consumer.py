@@ -34,6 +34,9 @@ class RabbitDelivery:
         self.confirm()
         return await self._consumer.barrier()
 
+    def give_back(self) -> None:
+        self._consumer.requeue(self._tag)
+
 
 class RabbitConsumer:
     def __init__(self, channel: Channel, prefetch: int, receive: Callable[[Delivery], None]) -> None:
@@ -85,6 +88,11 @@ class RabbitConsumer:
             if not self._to_acknowledge:
                 self._loop.call_soon(self._flush)
             self._to_acknowledge.append(tag)
+
+    def requeue(self, tag: int) -> None:
+        if tag in self._outstanding and self.channel.is_open:
+            del self._outstanding[tag]
+            self.channel.raw.basic_reject(tag, requeue=True)
 
     async def barrier(self) -> bool:
         """Return whether RabbitMQ has read the acknowledgements so far. Callers share one round trip."""

@@ -56,6 +56,9 @@ class Delivery(Protocol):
     async def confirm_surely(self) -> bool:
         """Acknowledge it, and return whether RabbitMQ is known to have read that."""
 
+    def give_back(self) -> None:
+        """Return it to its queue, unconfirmed."""
+
 
 class Consumer(Protocol):
     """One consumer on a channel of its own."""
@@ -64,7 +67,7 @@ class Consumer(Protocol):
         """Wait until RabbitMQ cancels the consumer, or its channel closes."""
 
     async def widen(self) -> None:
-        """Let it hold as many more unconfirmed deliveries as it could at first."""
+        """Let it hold as many more unconfirmed deliveries as it could at first. It undoes a cancel."""
 
     async def cancel(self) -> None:
         """Stop deliveries. Those already made can still be confirmed."""

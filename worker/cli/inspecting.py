@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from worker.cli.exits import Code
+from worker.cli.flow import show_flow
 from worker.cli.options import (
     Flags,
     Json,
@@ -146,6 +147,7 @@ def stats(flags: Flags, json_output: Json = False) -> None:
         [(name, *(f"{counts[each]:,}" for each in columns)) for name, counts in found["processes"].items()],
     )
     say()
+    show_flow(found)
     if not found["workers"]:
         return say("No worker is alive.")
     table(("worker", "started (UTC)", "running", "processes"), map(_worker_row, found["workers"]))

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from worker.cli import dead, inspecting, keys, operating, repairing, running, sending, showing
+from worker.cli import dead, flow, inspecting, keys, operating, repairing, running, sending, showing
 from worker.cli.exits import Code, report
 from worker.cli.options import with_flags
 from worker.runtime.program.signals import limit_exit
@@ -50,7 +50,7 @@ commands = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-_dead = typer.Typer()
+_dead, _intake = typer.Typer(), typer.Typer()
 
 
 @commands.callback(invoke_without_command=True)
@@ -82,6 +82,12 @@ def _help_unless_command(context: typer.Context) -> None:
     if context.invoked_subcommand is None:
         typer.echo(context.get_help())
         raise typer.Exit(Code.WRONG_INPUT)
+
+
+@_intake.callback(invoke_without_command=True)
+def _intake_help(context: typer.Context) -> None:
+    """Stop and start a process's intake, on all workers."""
+    _help_unless_command(context)
 
 
 def _reflowed(function: Callable[..., None]) -> str:
@@ -122,6 +128,8 @@ _add(
     },
 )
 commands.command("keygen", rich_help_panel="Operate")(keys.keygen)
+_add(_intake, None, {"stop": flow.stop_intake, "start": flow.start_intake})
+commands.add_typer(_intake, name="intake", rich_help_panel="Operate")
 _add(_dead, None, {"list": dead.list_messages, "show": dead.show, "replay": dead.replay})
 commands.add_typer(_dead, name="dead", rich_help_panel="Operate")
 

@@ -4,6 +4,8 @@ import json
 import os
 import shlex
 import sys
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +18,7 @@ from worker.cli.output import as_json, counted, note, progress, say, say_json
 from worker.client import Client, Handle
 from worker.codec import read_json_documents, read_text
 from worker.codec.parsing import parse_written_json
+from worker.model.durations import Delay
 from worker.model.errors import InstanceFailedError, NotFoundError, StartUnknownError, WorkerError
 from worker.model.views import FINISHED
 from worker.process.waits import duration
@@ -92,6 +95,9 @@ def start(
         str | None,
         Option(metavar="DURATION", help="How long to keep trying to start (30s), and to --wait (no limit)."),
     ] = None,
+    delay: Annotated[
+        str | None, Option(metavar="WHEN", help="Begin later: after 10m, or at 2030-01-01T09:00+01:00.")
+    ] = None,
     header: Headers = None,
     text: AsText = False,
     json_output: Json = False,
@@ -110,7 +116,9 @@ def start(
     body = read_payload(payload, text)
     with load_app(app).client(settings) if app else Client(settings) as client:
         try:
-            handle: Handle[Any] = client.start(process, body, key, headers=headers, timeout=limit or 30)
+            handle: Handle[Any] = client.start(
+                process, body, key, headers=headers, timeout=limit or 30, delay=_delay(delay)
+            )
         except StartUnknownError as error:
             same = error.duplicate_key
             again = "the same payload" if same is None else f"--key {shlex.quote(str(same))}"
@@ -124,6 +132,12 @@ def start(
         say(f"{'created' if handle.created else 'duplicate'} {handle.id}")
         if wait:
             say(as_json(handle.result(limit)))
+
+
+def _delay(text: str | None) -> Delay | None:
+    with suppress(ValueError):
+        return datetime.fromisoformat(text) if text and "-" in text else text
+    return text
 
 
 def _report_start(handle: Handle[Any], wait: bool, limit: float | None) -> None:

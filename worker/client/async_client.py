@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar, Unpack, overload
 from worker.client import doctor, inspection, pruning, queues, reruns, starts
 from worker.client.handle import AsyncHandle, Handle, missing
 from worker.client.session import Servers, Session
-from worker.model.durations import Duration
+from worker.model.durations import Delay, Duration
 from worker.model.errors import NotFoundError, StatusError, UsageError
 from worker.model.settings import Settings, load_settings
 from worker.model.views import (
@@ -76,6 +76,7 @@ class AsyncClient:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> AsyncHandle[R]: ...
     @overload
     async def start(
@@ -86,6 +87,7 @@ class AsyncClient:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> AsyncHandle[Any]: ...
     @overload
     async def start(
@@ -96,6 +98,7 @@ class AsyncClient:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> AsyncHandle[R]: ...
     async def start(
         self,
@@ -105,14 +108,16 @@ class AsyncClient:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> AsyncHandle[Any]:
         """Return once exactly one instance exists for the key, and will be run.
 
         The key defaults to the process's key rule, and then to a new one. Lost replies and outages are
         retried for `timeout`. After that it raises `UnavailableError` if nothing was started, and
-        `StartUnknownError` if it cannot know; calling again with the same key is then safe.
+        `StartUnknownError` if it cannot know; calling again with the same key is then safe. With `delay`, a
+        duration or an aware `datetime`, the instance holds its key at once and begins later.
         """
-        return await self._run(self._starter(process, payload, duplicate_key, headers, timeout))
+        return await self._run(self._starter(process, payload, duplicate_key, headers, timeout, delay))
 
     async def get(self, instance_id: str) -> InstanceDetails:
         """Return all that is stored about an instance, or raise `NotFoundError`."""
@@ -126,8 +131,7 @@ class AsyncClient:
 
     async def by_key(self, process: Callable[..., Any] | str, key: object) -> AsyncHandle[Any]:
         """Return a handle for the instance that holds a duplicate key, or raise `NotFoundError`."""
-        name = process if isinstance(process, str) else self._known(process).name
-        return self._handle(await self._run(partial(inspection.by_key, process=name, key=key)))
+        return self._handle(await self._run(partial(inspection.by_key, process=self._name(process), key=key)))
 
     async def list(
         self,
@@ -153,7 +157,7 @@ class AsyncClient:
         return await self._run(lambda servers: inspection.find(servers, where, process, status, limit, after))
 
     async def stats(self) -> dict[str, Any]:
-        """Return {"processes": {name: {status or total: count}}, "workers": [...]}."""
+        """Return {"processes": {name: {status or total: count}}, "workers": [...], "schedules", "limits"}."""
         return await self._run(inspection.stats)
 
     async def serial_keys(
@@ -218,6 +222,16 @@ class AsyncClient:
         `force` also ends and deletes an instance that has been asked to cancel.
         """
         await self._operate("purge", instance_id, force)
+
+    async def stop_intake(self, process: Callable[..., Any] | str) -> None:
+        """Have all workers leave a process's messages in RabbitMQ, and its schedule rest.
+
+        It lasts until `start_intake`. Instances under way, and callbacks, go on.
+        """
+        await self._run(partial(starts.set_intake, process=self._name(process), stopped=True))
+
+    async def start_intake(self, process: Callable[..., Any] | str) -> None:
+        await self._run(partial(starts.set_intake, process=self._name(process), stopped=False))
 
     async def send(
         self, queue: str, payloads: Iterable[object], *, exchange: str = "", **properties: Unpack[Properties]
@@ -289,6 +303,9 @@ class AsyncClient:
             raise UsageError("only app.client() knows a process by its function: give the process's name")
         return self._catalog.find(process)
 
+    def _name(self, process: Callable[..., Any] | str) -> str:
+        return process if isinstance(process, str) else self._known(process).name
+
     def _latest(self, address: Address) -> Process | None:
         return self._catalog.latest.get(address.partition.process) if self._catalog else None
 
@@ -303,9 +320,10 @@ class AsyncClient:
         duplicate_key: object,
         headers: Mapping[str, object] | None,
         timeout: Duration,
+        delay: Delay | None,
     ) -> Callable[[Servers], Coroutine[Any, Any, AsyncHandle[Any]]]:
         known = self._known(process) if self._catalog or not isinstance(process, str) else None
-        start = starts.Start(known or str(process), payload, duplicate_key, dict(headers or {}))
+        start = starts.Start(known or str(process), payload, duplicate_key, dict(headers or {}), delay)
         limit = duration(timeout, "timeout")
 
         async def run(servers: Servers) -> AsyncHandle[Any]:

@@ -9,7 +9,7 @@ from worker.client import pruning
 from worker.client.async_client import AsyncClient
 from worker.client.handle import Handle
 from worker.client.session import Servers
-from worker.model.durations import Duration
+from worker.model.durations import Delay, Duration
 from worker.model.settings import Settings
 from worker.process.definition import Payload
 from worker.process.running import run_through
@@ -65,6 +65,7 @@ class Client:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> Handle[R]: ...
     @overload
     def start(
@@ -75,6 +76,7 @@ class Client:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> Handle[Any]: ...
     @overload
     def start(
@@ -85,6 +87,7 @@ class Client:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> Handle[R]: ...
     def start(
         self,
@@ -94,15 +97,17 @@ class Client:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> Handle[Any]:
         """Return once exactly one instance exists for the key, and will be run.
 
         The key defaults to the process's key rule, and then to a new one. Lost replies and outages are
         retried for `timeout`. After that it raises `UnavailableError` if nothing was started, and
-        `StartUnknownError` if it cannot know; calling again with the same key is then safe.
+        `StartUnknownError` if it cannot know; calling again with the same key is then safe. With `delay`, a
+        duration or an aware `datetime`, the instance holds its key at once and begins later.
         """
         return run_through(
-            self._calls.start(process, payload, duplicate_key, headers=headers, timeout=timeout)
+            self._calls.start(process, payload, duplicate_key, headers=headers, timeout=timeout, delay=delay)
         ).blocking
 
     @overload
@@ -114,6 +119,7 @@ class Client:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> Handle[R]: ...
     @overload
     async def start_async(
@@ -124,6 +130,7 @@ class Client:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> Handle[Any]: ...
     @overload
     async def start_async(
@@ -134,6 +141,7 @@ class Client:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> Handle[R]: ...
     async def start_async(
         self,
@@ -143,9 +151,10 @@ class Client:
         *,
         headers: Mapping[str, object] | None = None,
         timeout: Duration = 30,
+        delay: Delay | None = None,
     ) -> Handle[Any]:
         """`start`, without blocking the caller's event loop."""
-        starter = self._calls._starter(process, payload, duplicate_key, headers, timeout)
+        starter = self._calls._starter(process, payload, duplicate_key, headers, timeout, delay)
         return (await self._session.run_async(starter)).blocking
 
     def handle(self, instance_id: str) -> Handle[Any]:
@@ -175,6 +184,8 @@ class Client:
     pause = _blocking(AsyncClient.pause)
     resume = _blocking(AsyncClient.resume)
     purge = _blocking(AsyncClient.purge)
+    stop_intake = _blocking(AsyncClient.stop_intake)
+    start_intake = _blocking(AsyncClient.start_intake)
     send = _blocking(AsyncClient.send)
     queues = _blocking(AsyncClient.queues)
     dead_messages = _blocking(AsyncClient.dead_messages)

@@ -186,6 +186,10 @@ async def _work(
             yield Finding(
                 "warning", f"process {name} has no live worker", "start one with `worker run MODULE:APP`"
             )
+        if counts["intake_stopped"]:
+            yield Finding(
+                "warning", f"the intake of process {name} is stopped", f"use `worker intake start {name}`"
+            )
         if counts["stuck_outboxes"]:
             yield Finding(
                 "error",
@@ -245,7 +249,9 @@ def _queues(views: Sequence[QueueView], stats: Mapping[str, Any]) -> list[Findin
                         "see why with `worker dead list`, then `worker dead replay` them",
                     )
                 )
-        elif not queue.consumers:
+        elif not queue.consumers and not (
+            queue.role == "intake" and stats["processes"][queue.process]["intake_stopped"]
+        ):
             served = listing.live_versions(stats["workers"], queue.process)
             if served or queue.role in ("intake", "callback"):
                 findings.append(

@@ -13,6 +13,7 @@ from worker.model.views import Status
 from worker.process.waits import duration
 from worker.store.addresses import Address
 from worker.store.details import ending
+from worker.store.listing import error_of
 from worker.store.records import Record, State
 
 R = TypeVar("R")
@@ -63,8 +64,7 @@ class Handle(Generic[R]):
                 if end is not None and end.state == "completed":
                     return cast(R, decode(servers.store.cipher.open(end.value), self._result_type))
                 if end is not None:
-                    error = state.secret("error", servers.store.cipher) if end.state == "failed" else None
-                    raise InstanceFailedError(self.id, end.state, error)
+                    raise InstanceFailedError(self.id, end.state, error_of(state, servers.store.cipher))
                 if time.monotonic() >= deadline:
                     raise ResultTimeoutError(
                         f"instance {self.id} is still {state.text('status')}, and carries on"

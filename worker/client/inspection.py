@@ -13,7 +13,7 @@ from worker.model.key_rules import search_text
 from worker.model.views import FINISHED, STATUSES, InstanceDetails, InstanceSummary, SerialKeyView, Status
 from worker.model.wording import excerpt, suggest
 from worker.process.waits import checked_key
-from worker.store import listing
+from worker.store import listing, rate_limits, schedules
 from worker.store.addresses import Address
 from worker.store.details import details
 
@@ -79,7 +79,7 @@ def _statuses(status: str | Sequence[str] | None) -> list[Status]:
 
 
 async def stats(servers: Servers) -> dict[str, Any]:
-    processes = {}
+    processes, scheduled = {}, {}
     workers = [{"id": worker, **said} for worker, said in (await servers.store.workers()).items()]
     for policy in await servers.policies():
         total: Counter[str] = Counter()
@@ -89,7 +89,10 @@ async def stats(servers: Servers) -> dict[str, Any]:
         ):
             total.update(counts)
         processes[policy.name] = dict(total)
-    return {"processes": processes, "workers": workers}
+        if schedule := await schedules.describe(servers.store, policy.name):
+            scheduled[policy.name] = schedule
+    limits = await rate_limits.describe(servers.store)
+    return {"processes": processes, "workers": workers, "schedules": scheduled, "limits": limits}
 
 
 async def serial_keys(servers: Servers, process: str | None, limit: int) -> list[SerialKeyView]:

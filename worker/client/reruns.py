@@ -56,6 +56,8 @@ async def rerun(
         policy, known, message if payload is None else message_with(payload, like=message), store.cipher
     )
     new.rerun_of = str(address)
+    if tick := state.text("scheduled_for"):
+        new.more += ("scheduled_for", tick)
     if new.serial is not None and new.serial == state.text("serial"):
         new.arrival = state.text("arrival")
     if new.serial is None:

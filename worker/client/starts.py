@@ -1,4 +1,4 @@
-"""Verified start, and callbacks from a client."""
+"""Verified start, callbacks from a client, and stopping the intake."""
 
 import asyncio
 import logging
@@ -8,12 +8,19 @@ from contextlib import suppress
 from worker.broker.dead_letters import CALLBACK, PROCESS
 from worker.client.session import Servers
 from worker.codec import read_any
-from worker.model.errors import StartUnknownError, UnavailableError, UnusableMessageError, UsageError
+from worker.model.durations import Delay
+from worker.model.errors import (
+    StartUnknownError,
+    StatusError,
+    UnavailableError,
+    UnusableMessageError,
+    UsageError,
+)
 from worker.model.message import Message
 from worker.process.callbacks import store_callback
 from worker.process.definition import Process, message_with
 from worker.process.policy import MESSAGE_ID, Policy, check_name, refusal
-from worker.process.waits import checked_key
+from worker.process.waits import checked_key, delay_fields
 from worker.store import transitions
 from worker.store.addresses import Address
 from worker.store.details import open_waits
@@ -27,8 +34,14 @@ class Start:
     """One call of `Client.start`. It repeats one transition, with one instance id, until it is answered."""
 
     def __init__(
-        self, process: Process | str, payload: object, duplicate_key: object, headers: dict[str, object]
+        self,
+        process: Process | str,
+        payload: object,
+        duplicate_key: object,
+        headers: dict[str, object],
+        delay: Delay | None,
     ) -> None:
+        self._delay = delay_fields(delay)
         self._process = process
         self._message = (
             process.message_for(payload) if isinstance(process, Process) else message_with(payload)
@@ -81,14 +94,22 @@ class Start:
         policy = await self._policy(servers)
         await servers.check_may_store(policy.name)
         try:
-            key = self._key or policy.key_of(self._message)
+            key = self._key or (None if policy.batch else policy.key_of(self._message))  # that reads one item
             if self._key is None and (
                 key is None or policy.duplicate_key in (MESSAGE_ID, "property:message_id")
             ):
                 key = self._given_key = self._message.message_id
-            return policy.plan(self._message, key, servers.store.cipher)
+            new = policy.plan(self._message, key, servers.store.cipher)
+            if policy.debounce:
+                policy.gather(new, self._message)
         except UnusableMessageError as error:
             raise refusal(policy.name, error) from None
+        if policy.debounce and self._delay:
+            raise UsageError(
+                f"process {policy.name} has a debounce, which decides when it begins: give no delay"
+            )
+        new.more += self._delay
+        return new
 
     async def _store(self, servers: Servers, new: NewInstance) -> tuple[Address, bool] | None:
         was_in_doubt, self._in_doubt = self._in_doubt, True
@@ -96,9 +117,22 @@ class Start:
         if result[0] == b"full":
             self._in_doubt = was_in_doubt
             return None
-        if result[0] == b"duplicate":
-            return Address(new.address.partition, result[1].decode()), False
+        if result[0] in (b"duplicate", b"gathered"):
+            return Address(new.address.partition, result[1].decode()), result[0] == b"gathered"
         return new.address, True
+
+
+async def set_intake(servers: Servers, process: str, *, stopped: bool) -> None:
+    (policy,) = await servers.policies(process)
+    if any(
+        each.get("format", 1) < 2
+        for each in (await servers.store.workers()).values()
+        if process in each["processes"]
+    ):
+        raise StatusError(f"process {process} is still run by the first release: upgrade its workers")
+    for partition in policy.all_partitions:
+        await servers.store.writer(partition).write(transitions.set_intake(stopped=stopped))
+        await nudge(servers.store, partition)
 
 
 async def send_callback(

@@ -1,8 +1,8 @@
 """Bytes to values and back: outcomes, message bodies, and the store's records."""
 
 from worker.codec.annotations import return_annotation
-from worker.codec.bodies import body_reader, read_any, unpacked_size
-from worker.codec.cipher import Cipher, is_sealed, key_id_of
+from worker.codec.bodies import body_reader, item_type, read_any, unpacked_size
+from worker.codec.cipher import PARTS, Cipher, as_part, is_sealed, key_id_of
 from worker.codec.display import to_jsonable
 from worker.codec.documents import read_json_documents
 from worker.codec.outgoing import encode_body
@@ -19,12 +19,15 @@ from worker.codec.values import decode, encode, round_trip
 from worker.model.text import read_text
 
 __all__ = [
+    "PARTS",
     "Cipher",
+    "as_part",
     "body_reader",
     "decode",
     "encode",
     "encode_body",
     "is_sealed",
+    "item_type",
     "key_id_of",
     "pack",
     "pack_message",

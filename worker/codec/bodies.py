@@ -1,8 +1,9 @@
 """Reading the bodies of incoming messages, as their producers really send them."""
 
+import functools
 import inspect
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from types import UnionType
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -11,7 +12,7 @@ from worker.codec.content import COMPRESSED, PLAIN_TEXT, Form, foreign_format, f
 from worker.codec.parsing import looks_like_msgpack, parse_json, parse_msgpack, trimmed
 from worker.model.errors import DefinitionError, UnusableMessageError
 from worker.model.limits import MAX_BODY_BYTES
-from worker.model.message import Message
+from worker.model.message import Bundle, Message
 
 _Reader = Callable[[Message], Any]
 
@@ -26,8 +27,13 @@ def body_reader(annotation: Any) -> _Reader:
     annotation that no body could satisfy is a `DefinitionError` here.
     """
     read = _reader_for(annotation)
+    item_reader = functools.cache(lambda: body_reader(item_type(annotation)))
 
     def read_or_name_format(message: Message) -> Any:
+        if type(message) is Bundle:
+            items = list(map(item_reader(), message.parts))
+            message.data = [each.data for each in message.parts]
+            return items
         try:
             return read(message)
         except UnusableMessageError:
@@ -39,6 +45,15 @@ def body_reader(annotation: Any) -> _Reader:
             raise
 
     return read_or_name_format
+
+
+def item_type(annotation: Any) -> Any:
+    """Return the type of one message, for a process that takes a batch."""
+    if annotation in (inspect.Parameter.empty, Any, object):
+        return Any
+    if (get_origin(annotation) or annotation) not in (list, Sequence):
+        raise DefinitionError("a batch comes as a list, so give the body a type such as list[Order]")
+    return next(iter(get_args(annotation)), Any)
 
 
 def _reader_for(annotation: Any) -> _Reader:
@@ -66,6 +81,9 @@ def read_any(message: Message) -> Any:
     No content makes it raise. Under text/plain only an object or an array counts as JSON, so that
     the text "42" stays text.
     """
+    if type(message) is Bundle:
+        message.data = list(map(read_any, message.parts))
+        return message.data
     form = form_of(message.content_type, message.content_encoding)
     data: Any = message.body
     with suppress(UnusableMessageError):  # each stage that succeeds improves on the one before

@@ -1,9 +1,10 @@
 """Encryption at rest. A sealed value is the byte C1, the key's id in 4 bytes, a nonce and the ciphertext."""
 
 import ssl
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from worker.codec.packing import pack_bundle
 from worker.model.encryption_keys import PLAIN, read_key
 from worker.model.errors import SealedError, SettingsError
 from worker.model.wording import how_to_install
@@ -11,6 +12,8 @@ from worker.model.wording import how_to_install
 # Neither msgpack nor UTF-8 ever begins with it, so plain values need no mark.
 _MARK = b"\xc1"
 _HEAD, _NONCE = 5, 12
+PARTS = _MARK + bytes(4)
+"""Begins the payload of a batch, to which Redis appends messages. Each may be sealed, and with any key."""
 
 
 def is_sealed(data: bytes) -> bool:
@@ -18,7 +21,21 @@ def is_sealed(data: bytes) -> bool:
 
 
 def key_id_of(sealed: bytes) -> str:
+    if sealed.startswith(PARTS):
+        sealed = next(filter(is_sealed, _parts_of(sealed)), sealed)
     return sealed[1:_HEAD].hex()
+
+
+def as_part(data: bytes) -> bytes:
+    return len(data).to_bytes(4) + data
+
+
+def _parts_of(data: bytes) -> Iterator[bytes]:
+    at = _HEAD
+    while at < len(data):
+        start = at + 4
+        at = start + int.from_bytes(data[at:start])
+        yield data[start:at]
 
 
 class Cipher:
@@ -43,6 +60,8 @@ class Cipher:
         if data[:1] != _MARK:
             return data
         head, nonce = data[:_HEAD], data[_HEAD : _HEAD + _NONCE]
+        if head == PARTS:
+            return pack_bundle([self.open(each) for each in _parts_of(data)])
         if head not in self._by_head:
             raise SealedError(
                 f"a value is encrypted with key {key_id_of(data)}, which is not in encryption_keys"

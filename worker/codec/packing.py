@@ -8,7 +8,7 @@ from msgpack import Packer, unpackb
 from worker.codec.scalars import SCALAR_TYPES, read_scalar, write_scalar
 from worker.model.errors import CodecError
 from worker.model.limits import MAX_NESTING, MESSAGE_FORMAT
-from worker.model.message import Message
+from worker.model.message import Bundle, Message
 
 # A Packer is not thread-safe, and keeps its largest buffer for good. So a call makes its own, with a small
 # first buffer, or borrows one that has stayed small.
@@ -36,6 +36,7 @@ _MESSAGE_FIELDS = (
     "expiration",
     "cluster_id",
 )
+_BUNDLE = "bundle"
 _usual_fields, _rare_fields = attrgetter(*_MESSAGE_FIELDS[:8]), attrgetter(*_MESSAGE_FIELDS[8:])
 _NONE_RARE = (None,) * len(_MESSAGE_FIELDS[8:])
 
@@ -80,6 +81,8 @@ def unpack_raw(data: bytes) -> Any:
 
 def pack_message(message: Message) -> bytes:
     """Return all of a message but `.data`, for storing. No header value makes this fail."""
+    if type(message) is Bundle:
+        return message.body
     fields = [MESSAGE_FORMAT, *_usual_fields(message)]
     if (rare := _rare_fields(message)) != _NONE_RARE:
         fields += rare
@@ -93,6 +96,10 @@ def pack_message(message: Message) -> bytes:
     return data
 
 
+def pack_bundle(packed_messages: list[bytes]) -> bytes:
+    return pack([_BUNDLE, *packed_messages])
+
+
 def unpack_message(data: bytes) -> Message:
     """Return a stored message, with `.data` unset, or raise `CodecError`."""
     try:
@@ -101,6 +108,8 @@ def unpack_message(data: bytes) -> Message:
         )
         if version == MESSAGE_FORMAT:
             return Message(**dict(zip(_MESSAGE_FIELDS, fields, strict=False)))
+        if version == _BUNDLE:
+            return Bundle(data, parts=list(map(unpack_message, fields)))
     except MemoryError:
         raise
     except Exception as error:

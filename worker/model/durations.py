@@ -1,10 +1,13 @@
 """Durations as people write them: seconds, a `timedelta`, or text such as "1h30m"."""
 
+import math
 import re
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Final, TypeAlias
 
 Duration: TypeAlias = float | timedelta | str
+
+Delay: TypeAlias = Duration | datetime
 
 FOREVER: Final = -1.0
 
@@ -29,6 +32,13 @@ _FORMS: Final = 'a number of seconds (0 or more), a timedelta, or text such as "
 def seconds(value: Duration) -> float:
     """Return a duration in seconds, or raise `ValueError` naming the accepted forms."""
     return _checked(value, _parse(value), _FORMS)
+
+
+def since_1970_ms(moment: datetime) -> int:
+    """Raises `ValueError` for a time with no zone."""
+    if moment.utcoffset() is None:
+        raise ValueError(f"{moment} has no time zone: give it one, as with tzinfo=UTC")
+    return max(math.ceil(moment.timestamp() * 1000), 1)
 
 
 def retention(value: Duration) -> float:

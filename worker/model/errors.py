@@ -134,7 +134,10 @@ class StartUnknownError(WorkerError):
 
 
 class InstanceCancelledError(BaseException):
-    """An operator has cancelled the instance. Catch it to run compensating steps.
+    """An operator has cancelled the instance, or its deadline has passed. Catch it to run compensating steps.
 
     Like `asyncio.CancelledError`, it is not an `Exception`, so `except Exception` does not swallow it.
     """
+
+    reason: str = "operator"
+    """Or "deadline"."""

@@ -40,6 +40,13 @@ class Message:
         )
 
 
+@dataclass(slots=True, repr=False)
+class Bundle(Message):
+    """The messages of a batch. It has no properties of its own, and its body is their stored form."""
+
+    parts: list[Message] = field(default_factory=list)
+
+
 PROPERTIES = (
     "content_type",
     "content_encoding",

@@ -12,7 +12,8 @@ from worker.model.text import read_text
 from worker.model.wording import excerpt, redact
 
 _PREFIX = "WORKER_"
-_PROCESS_PREFIX = "WORKER_PROCESS__"
+_KINDS = ("process", "limit")
+"""The settings that hold a table for each name."""
 _DEFAULT_FILE = "worker.toml"
 _FILE_SETTINGS = ("amqp_ca_file", "amqp_cert_file", "amqp_key_file")
 
@@ -51,46 +52,47 @@ class Sources:
             name = variable[len(_PREFIX) :].lower()
             if not value:
                 continue  # a compose file or a unit passes an unset variable on as empty
-            if variable.upper().startswith(_PROCESS_PREFIX):
-                process, _, option = variable[len(_PROCESS_PREFIX) :].lower().rpartition("__")
-                if not process:
-                    raise SettingsError(f"{origin} names no option: write {_PROCESS_PREFIX}NAME__OPTION")
-                self._add_to_matching(process, {option: value}, origin)
+            kind, has_more, rest = name.partition("__")
+            if kind in _KINDS and has_more:
+                table, _, option = rest.rpartition("__")
+                if not table:
+                    raise SettingsError(
+                        f"{origin} names no option: write {_PREFIX}{kind.upper()}__NAME__OPTION"
+                    )
+                self._add_to_matching(kind, table, {option: value}, origin)
             elif name == "encryption_key" and redact(value) != value:
                 raise SettingsError(f"{origin} is not a setting, so nothing would be encrypted: add an S")
-            elif name in known and name != "process":
+            elif name in known and name not in _KINDS:
                 self.add({name: value}, origin)
 
     def add(self, values: Mapping[str, Any], origin: str) -> None:
         for name, value in values.items():
-            if name == "process":
-                self._add_processes(value, origin)
+            if name in _KINDS:
+                self._add_tables(name, value, origin)
             elif value is not None:
                 self.values[name] = value
                 self._origins[name,] = origin
 
-    def _add_processes(self, tables: object, origin: str) -> None:
+    def _add_tables(self, kind: str, tables: object, origin: str) -> None:
         if tables is None:
             return
         if not isinstance(tables, Mapping):
-            raise SettingsError(f"process in {origin}: write one [process.NAME] table for each process")
-        for process, table in tables.items():
+            raise SettingsError(f"{kind} in {origin}: write one [{kind}.NAME] table for each {kind}")
+        for name, table in tables.items():
             if hasattr(table, "model_fields_set"):
                 table = {option: getattr(table, option) for option in table.model_fields_set}
             if not isinstance(table, Mapping):
-                raise SettingsError(f"process.{process} in {origin}: put options in a [process.NAME] table")
-            self._add_options(process, table, origin)
+                raise SettingsError(f"{kind}.{name} in {origin}: put options in a [{kind}.NAME] table")
+            self._add_options(kind, name, table, origin)
 
-    def _add_to_matching(self, process: str, options: Mapping[str, Any], origin: str) -> None:
-        matching = [
-            name for name in self.values.get("process", ()) if process_key(name) == process_key(process)
-        ]
-        for name in matching or [process]:
-            self._add_options(name, options, origin)
+    def _add_to_matching(self, kind: str, given: str, options: Mapping[str, Any], origin: str) -> None:
+        matching = [name for name in self.values.get(kind, ()) if process_key(name) == process_key(given)]
+        for name in matching or [given]:
+            self._add_options(kind, name, options, origin)
 
-    def _add_options(self, process: str, options: Mapping[str, Any], origin: str) -> None:
-        self.values.setdefault("process", {}).setdefault(process, {}).update(options)
-        self._origins.update({("process", process, option): origin for option in options})
+    def _add_options(self, kind: str, name: str, options: Mapping[str, Any], origin: str) -> None:
+        self.values.setdefault(kind, {}).setdefault(name, {}).update(options)
+        self._origins.update({(kind, name, option): origin for option in options})
 
 
 def _expanded(path: str | Path) -> Path:

@@ -2,17 +2,22 @@
 
 import json
 import re
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias, get_args
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, PlainValidator
 
 from worker.model import urls
 from worker.model.durations import retention, seconds
 from worker.model.encryption_keys import checked_keys
 from worker.model.errors import DefinitionError
+from worker.model.gathering import Batch, Debounce
 from worker.model.key_rules import compile_key, compile_number
+from worker.model.option_checks import OptionError
+from worker.model.rate_limits import interval_of
+from worker.model.schedules import Schedule
+from worker.model.wording import suggest
 
 Confirm: TypeAlias = Literal["after_checkpoint", "before_checkpoint", "on_completion", "manual"]
 FirstCheckpoint: TypeAlias = Literal["on_start", "manual"]
@@ -22,10 +27,6 @@ ExchangeType: TypeAlias = Literal["direct", "topic", "fanout", "headers"]
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "1": True}
 _SWITCHES |= {"false": False, "no": False, "off": False, "0": False}
-
-
-class _BindingError(DefinitionError, ValueError):
-    """Also a ValueError, so that pydantic reports it with the place of the setting."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,9 +42,9 @@ class Binding:
 
     def __post_init__(self) -> None:
         if not self.exchange or len(self.exchange.encode()) > 255 or len(self.routing_key.encode()) > 255:
-            raise _BindingError("a binding needs an exchange, and its names are at most 255 bytes")
+            raise OptionError("a binding needs an exchange, and its names are at most 255 bytes")
         if self.type not in get_args(ExchangeType):
-            raise _BindingError(f"a binding's type is one of {', '.join(get_args(ExchangeType))}")
+            raise OptionError(f"a binding's type is one of {', '.join(get_args(ExchangeType))}")
 
 
 def _word(value: object) -> object:
@@ -104,14 +105,15 @@ def _existing_file(value: Path) -> Path:
     return value
 
 
-def _list(value: object) -> object:
+def _list(value: object, begins: str = "[") -> object:
     """A variable holds a list as JSON."""
-    if not (isinstance(value, str) and value.lstrip().startswith("[")):
+    if not (isinstance(value, str) and value.lstrip().startswith(begins)):
         return value
     try:
         return json.loads(value)
     except (ValueError, RecursionError):
-        raise ValueError("write a list as JSON, with its texts in double quotes") from None
+        what = "a list" if begins == "[" else "a table"
+        raise ValueError(f"write {what} as JSON, with its texts in double quotes") from None
 
 
 def _rule(value: object) -> Any:
@@ -148,6 +150,35 @@ def _number_rule(value: object) -> Any:
     return rule
 
 
+def _is_off(value: object) -> bool:
+    return (
+        value is None or value is False or (isinstance(value, str) and _word(value) in ("false", "off", "no"))
+    )
+
+
+def _table_of(kind: Any) -> PlainValidator:
+    """An option that is a `kind` in code, a table in the file and a JSON object in a variable."""
+    names = {each.name: each.default is MISSING for each in fields(kind)}
+
+    def read(value: object) -> Any:
+        if isinstance(value, kind) or _is_off(value):
+            return value if isinstance(value, kind) else None
+        if not isinstance(table := _list(value, "{"), dict):
+            raise ValueError(f"give {kind.__name__}(...), or in the settings a table of {', '.join(names)}")
+        for name in table.keys() - names.keys():
+            raise ValueError(f"there is no {name}{suggest(name, names) or ': use ' + ', '.join(names)}")
+        if missing := [name for name, is_needed in names.items() if is_needed and name not in table]:
+            raise ValueError(f"add {' and '.join(missing)}")
+        return kind(**table)
+
+    return PlainValidator(read)
+
+
+def _rate(value: Any) -> Any:
+    interval_of(value)
+    return value
+
+
 WORD = BeforeValidator(_word)
 
 Switch = Annotated[bool, BeforeValidator(_switch)]
@@ -171,3 +202,11 @@ RuleOrNone = Annotated[str | tuple[str, ...] | None, BeforeValidator(_rule_or_no
 RuleOrSwitch = Annotated[bool | str | tuple[str, ...], BeforeValidator(_rule_or_switch)]
 NumberRule = Annotated[str, BeforeValidator(_number_rule)]
 Bindings = Annotated[list[Binding], BeforeValidator(_list)]
+PeriodOrOff = Annotated[
+    float | None, BeforeValidator(lambda value: None if _is_off(value) else _period(value))
+]
+Rate = Annotated[str, BeforeValidator(_rate)]
+Burst = Annotated[int, Field(ge=1, le=1_000_000), BeforeValidator(_not_switch)]
+ScheduleTable = Annotated[Any, _table_of(Schedule)]
+BatchTable = Annotated[Any, _table_of(Batch)]
+DebounceTable = Annotated[Any, _table_of(Debounce)]

@@ -1,7 +1,7 @@
 """The settings, and loading them. config/worker.toml explains each one."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -32,6 +32,7 @@ __all__ = [
 _CONFIG = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True, defer_build=True)
 # Each may hold a database connection, and a stock PostgreSQL has 100 for all workers.
 _THREADS = 16
+_TABLES = ("schedule", "batch", "debounce")
 _SECRET_SETTINGS = ("amqp_url", "redis_url", "encryption_keys")
 
 
@@ -50,6 +51,7 @@ class ProcessSettings(BaseModel):
     priority: kinds.NumberRule | None = None
     on_failure: Annotated[OnFailure, WORD] | None = None
     max_running: kinds.PositiveCount | None = None
+    max_running_per_key: kinds.PositiveCount | None = None
     concurrency: kinds.PositiveCount | None = None
     partitions: kinds.Partitions | None = None
     keep_completed: kinds.Retention | None = None
@@ -58,6 +60,19 @@ class ProcessSettings(BaseModel):
     max_backlog: kinds.PositiveCount | None = None
     queue_type: Annotated[QueueType, WORD] | None = None
     bindings: kinds.Bindings | None = None
+    deadline: kinds.PeriodOrOff = None
+    schedule: kinds.ScheduleTable = None
+    batch: kinds.BatchTable = None
+    debounce: kinds.DebounceTable = None
+
+
+class LimitSettings(BaseModel):
+    """One `[limit.NAME]` table."""
+
+    model_config = _CONFIG
+
+    rate: kinds.Rate | None = None
+    burst: kinds.Burst | None = None
 
 
 class Settings(BaseModel):
@@ -97,6 +112,7 @@ class Settings(BaseModel):
     queue_type: Annotated[QueueType, WORD] = "classic"
     http: kinds.HttpAddress | None = None
     process: dict[str, ProcessSettings] = Field(default_factory=dict)
+    limit: dict[str, LimitSettings] = Field(default_factory=dict)
 
     @property
     def thread_limit(self) -> int | None:
@@ -105,11 +121,12 @@ class Settings(BaseModel):
 
     def for_process(self, name: str) -> dict[str, Any]:
         """Return the options that were set for a process. Names match ignoring case, and - and . as _."""
-        key = process_key(name)
-        tables = [table for other, table in self.process.items() if process_key(other) == key]
-        if name in self.process:
-            tables = [self.process[name]]
-        return {option: getattr(table, option) for table in tables for option in table.model_fields_set}
+        return _options_for(name, self.process)
+
+    def for_limit(self, name: str) -> dict[str, Any]:
+        return {
+            option: value for option, value in _options_for(name, self.limit).items() if value is not None
+        }
 
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
         for name, value in self:
@@ -117,6 +134,14 @@ class Settings(BaseModel):
                 yield name, tuple(map(redact, value))
             else:
                 yield name, redact(value) if name == "redis_url" else value
+
+
+def _options_for(name: str, by_name: Mapping[str, BaseModel]) -> dict[str, Any]:
+    key = process_key(name)
+    tables = [table for other, table in by_name.items() if process_key(other) == key]
+    if name in by_name:
+        tables = [by_name[name]]
+    return {option: getattr(table, option) for table in tables for option in table.model_fields_set}
 
 
 def load_settings(config: str | Path | None = None, **overrides: Any) -> Settings:
@@ -158,7 +183,7 @@ def _describe(error: "ErrorDetails", sources: Sources) -> str:
         fix += suggest(value, error["ctx"]["expected"].split("'")[1::2])
     shown = (
         ""
-        if repr(value) in fix
+        if repr(value) in fix or place[-1] in _TABLES  # a payload may hold a secret
         else f" is {excerpt(redact(str(value) if isinstance(value, Path) else repr(value)))}"
     )
     return f"{name} in {origin}{shown}: {excerpt(redact(fix), 400)}"
@@ -171,7 +196,9 @@ def _unknown_name_fix(place: tuple[int | str, ...], value: object) -> str:
         if name in ProcessSettings.model_fields:
             return " at the top level: put it in a [process.NAME] table"
         if isinstance(value, dict):
-            return suggest(name, ["process"]) or ": settings go at the top of the file, in no table"
+            return suggest(name, ["process", "limit"]) or ": settings go at the top of the file, in no table"
+    elif place[0] == "limit":
+        known = list(LimitSettings.model_fields)
     elif len(place) == 3:
         known = list(ProcessSettings.model_fields)
         if name in Settings.model_fields:

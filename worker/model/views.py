@@ -9,6 +9,11 @@ from worker.model.message import Message
 Status = Literal["created", "enqueued", "running", "waiting", "paused", "completed", "failed", "cancelled"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 FINISHED: frozenset[Status] = frozenset({"completed", "failed", "cancelled"})
+FLOW_COUNTS = (
+    "intake_stopped", "throttled", "delayed", "gathering", "gathered", "deadlines_passed",
+    "ticks", "ticks_skipped",
+)  # fmt: skip
+"""The counts of a process that are all 0 unless it uses flow control."""
 
 
 class Encrypted:
@@ -46,7 +51,7 @@ class InstanceSummary:
     recoveries: int
     restarts: int
     error: str | None
-    """Why it failed, or the mismatch that paused it."""
+    """Why it failed, the mismatch that paused it, or that its deadline has cancelled it."""
     requested: Literal["cancel", "pause"] | None
     """What an operator has asked for that has yet to take effect."""
 
@@ -56,7 +61,7 @@ class StepView:
     name: str
     """The step's name and which call of it this is, such as "charge_card#1"."""
     state: str
-    """One of done, failed, retrying, started (at most once), running, interrupted, abandoned."""
+    """One of done, failed, retrying, throttled, started (at most once), running, interrupted, abandoned."""
     started: datetime
     ended: datetime
     attempts: int
@@ -72,8 +77,8 @@ class StepView:
 class Event:
     at: datetime
     event: str
-    """A status, or confirmed, orphaned, retried, rerun, restarted, cancel_requested, cancel_forced or
-    pause_requested."""
+    """A status, or confirmed, orphaned, retried, rerun, restarted, cancel_requested, cancel_forced,
+    deadline_passed or pause_requested."""
     detail: str = ""
 
 
@@ -146,6 +151,12 @@ class InstanceDetails(InstanceSummary):
     rerun_as: str | None = None
     progress: Any = None
     """What `ctx.set_progress` was last given."""
+    due: datetime | None = None
+    """When it begins, if it has yet to."""
+    deadline: datetime | None = None
+    scheduled_for: datetime | None = None
+    gathered: int = 0
+    """How many messages its batch or debounce has taken in."""
 
 
 @dataclass(frozen=True, slots=True)

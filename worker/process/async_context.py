@@ -2,13 +2,14 @@
 
 import sys
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from datetime import datetime
 from functools import partial
 from typing import Any, Generic, NoReturn, ParamSpec, TypeVar, TypeVarTuple, Unpack, overload
 
 from worker.codec import pack_message
-from worker.model.durations import Duration
-from worker.model.errors import InstanceCancelledError, UsageError
-from worker.model.message import Message
+from worker.model.durations import Delay, Duration
+from worker.model.errors import UsageError
+from worker.model.message import Bundle, Message
 from worker.process import sends, waits
 from worker.process.definition import Payload
 from worker.process.first_checkpoint import CheckpointCall
@@ -25,6 +26,7 @@ from worker.process.step_options import StepDefinition, define
 from worker.process.steps import StepCall
 from worker.process.transactions import TransactionCall
 from worker.process.undo_list import Compensation
+from worker.store.listing import moment
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -56,6 +58,17 @@ class Facts:
     def message(self) -> Message:
         """The message that started the instance."""
         return self._instance.message
+
+    @property
+    def messages(self) -> list[Message]:
+        """The messages of a batch, in the order of its items. Otherwise the one message."""
+        message = self._instance.message
+        return list(message.parts) if isinstance(message, Bundle) else [message]
+
+    @property
+    def scheduled_for(self) -> datetime | None:
+        """The time of the schedule's tick that started the instance, in UTC."""
+        return moment(at) if (at := self._instance.scheduled_for) else None
 
     @property
     def instance_id(self) -> str:
@@ -126,7 +139,7 @@ class AsyncContext(Facts):
         if origin and not instance.standing.halt and instance.process.policy.confirming.when_asked:
             await instance.lane.on_engine(origin.confirm())
 
-    def sleep(self, duration: Duration) -> Pending[None]:
+    def sleep(self, duration: Delay) -> Pending[None]:
         return waits.SleepCall(self._instance, duration).run()
 
     @overload
@@ -208,16 +221,22 @@ class AsyncContext(Facts):
 
     @overload
     def spawn(
-        self, process: Callable[[Any, T], Awaitable[R]], payload: Payload[T]
+        self, process: Callable[[Any, T], Awaitable[R]], payload: Payload[T], *, delay: Delay | None = None
     ) -> Pending[AsyncChild[R]]: ...
     @overload
-    def spawn(self, process: Callable[[Any, T], R], payload: Payload[T]) -> Pending[AsyncChild[R]]: ...
+    def spawn(
+        self, process: Callable[[Any, T], R], payload: Payload[T], *, delay: Delay | None = None
+    ) -> Pending[AsyncChild[R]]: ...
     @overload
-    def spawn(self, process: str, payload: object) -> Pending[AsyncChild[Any]]: ...
-    def spawn(self, process: str | Callable[..., Any], payload: object) -> Pending[AsyncChild[Any]]:
+    def spawn(
+        self, process: str, payload: object, *, delay: Delay | None = None
+    ) -> Pending[AsyncChild[Any]]: ...
+    def spawn(
+        self, process: str | Callable[..., Any], payload: object, *, delay: Delay | None = None
+    ) -> Pending[AsyncChild[Any]]:
         instance = self._instance
         found = instance.host.catalog.find(process)
-        call = sends.SpawnCall(instance, found, payload)
+        call = sends.SpawnCall(instance, found, payload, delay)
 
         async def start() -> AsyncChild[Any]:
             return AsyncChild(instance, (await call.send()).decode(), found.result_type)
@@ -254,7 +273,7 @@ class AsyncContext(Facts):
         instance = self._instance
         if instance.flow.cancel_seen:
             instance.branch().told = True
-            raise InstanceCancelledError(f"instance {instance.id} was cancelled")
+            raise instance.standing.cancellation(f"instance {instance.id}")
         message = instance.process.message_for(payload, like=instance.message)
         await CheckpointCall(instance, ":restart").run()
         instance.next_payload = instance.host.cipher.seal(pack_message(message))

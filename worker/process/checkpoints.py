@@ -116,5 +116,6 @@ class Checkpoints:
         if answer != b"ok":
             if answer == b"lost":
                 self._standing.unwind("lost")
-            self._standing.cancel_requested |= answer == b"cancel"
+            self._standing.cancel_requested |= answer in (b"cancel", b"deadline")
+            self._standing.is_overdue |= answer == b"deadline"
         self._standing.pause_requested = answer == b"pause"

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Generic, NoReturn, ParamSpec, TypeVar, TypeVarTuple, Unpack, overload
 
-from worker.model.durations import Duration
+from worker.model.durations import Delay, Duration
 from worker.process.async_context import AsyncChild, AsyncContext, Facts, step_of
 from worker.process.definition import Payload
 from worker.process.instance import Instance
@@ -78,8 +78,8 @@ class Context(Facts):
         """
         run_through(self._calls.confirm())
 
-    def sleep(self, duration: Duration) -> None:
-        """Wait on a durable timer, holding no thread, lease or delivery."""
+    def sleep(self, duration: Delay) -> None:
+        """Wait for so long, or until an aware `datetime`, holding no thread, lease or delivery."""
         run_through(self._calls.sleep(duration))
 
     @overload
@@ -179,15 +179,21 @@ class Context(Facts):
         )
 
     @overload
-    def spawn(self, process: Callable[[Any, T], Awaitable[R]], payload: Payload[T]) -> Child[R]: ...
+    def spawn(
+        self, process: Callable[[Any, T], Awaitable[R]], payload: Payload[T], *, delay: Delay | None = None
+    ) -> Child[R]: ...
     @overload
-    def spawn(self, process: Callable[[Any, T], R], payload: Payload[T]) -> Child[R]: ...
+    def spawn(
+        self, process: Callable[[Any, T], R], payload: Payload[T], *, delay: Delay | None = None
+    ) -> Child[R]: ...
     @overload
-    def spawn(self, process: str, payload: object) -> Child[Any]: ...
-    def spawn(self, process: str | Callable[..., Any], payload: object) -> Child[Any]:
+    def spawn(self, process: str, payload: object, *, delay: Delay | None = None) -> Child[Any]: ...
+    def spawn(
+        self, process: str | Callable[..., Any], payload: object, *, delay: Delay | None = None
+    ) -> Child[Any]:
         """Start a process of this app as a child with its own checkpoints, once however often this
-        resumes."""
-        return Child(run_through(self._calls.spawn(process, payload)))
+        resumes. With `delay`, a duration or an aware `datetime`, it begins later."""
+        return Child(run_through(self._calls.spawn(process, payload, delay=delay)))
 
     @overload
     def transaction(

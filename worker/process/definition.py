@@ -9,12 +9,14 @@ from typing import Any, TypeAlias, TypedDict, TypeVar
 
 from pydantic import ValidationError
 
-from worker.codec import body_reader, encode_body, return_annotation
+from worker.codec import Cipher, body_reader, encode_body, item_type, return_annotation
 from worker.model.conditions import Condition
 from worker.model.durations import Duration
-from worker.model.errors import DefinitionError, NotFoundError, UnusableMessageError
+from worker.model.errors import DefinitionError, NotFoundError, UnusableMessageError, WorkerError
+from worker.model.gathering import Batch, Debounce
 from worker.model.key_rules import KeyRule, reads_body
-from worker.model.message import Message
+from worker.model.message import Bundle, Message
+from worker.model.schedules import Schedule
 from worker.model.settings import (
     Binding,
     Confirm,
@@ -64,6 +66,7 @@ class ProcessOptions(TypedDict, total=False):
     priority: KeyRule
     on_failure: OnFailure
     max_running: int | None
+    max_running_per_key: int
     concurrency: int
     max_backlog: int
     search: Mapping[str, KeyRule]
@@ -74,6 +77,10 @@ class ProcessOptions(TypedDict, total=False):
     keep_failed: Duration
     queue_type: QueueType
     bindings: Sequence[Binding]
+    deadline: Duration
+    schedule: Schedule
+    batch: Batch
+    debounce: Debounce
 
 
 class Declaration:
@@ -111,7 +118,13 @@ class Process:
             self.policy.check()
             body_type = _body_type(self.function)
             self.read_body = body_reader(body_type)
+            if self.policy.batch:
+                body_type = item_type(body_type)
+            self.read_arrival = body_reader(body_type) if self.policy.batch else self.read_body
+            """Reads one message from its queue."""
             _check_rules_can_read(self.policy, body_type)
+            if self.policy.schedule:
+                self._check_tick(self.policy.schedule.payload)
         except DefinitionError as error:
             raise DefinitionError(f"process {self.name}: {error}") from None
 
@@ -131,6 +144,14 @@ class Process:
         except UnusableMessageError as error:
             raise refusal(self.name, error) from None
         return message
+
+    def _check_tick(self, payload: object) -> None:
+        try:
+            message = message_with(payload)
+            self.read_body(message)
+            self.policy.plan(message, None, Cipher())
+        except WorkerError as error:
+            raise DefinitionError(f"it cannot use the payload of its schedule: {error}") from None
 
 
 class Catalog:
@@ -178,7 +199,7 @@ class Catalog:
 def message_with(payload: object, like: Message | None = None) -> Message:
     """Return a message that carries the payload, with the other properties of `like`."""
     body, content_type = encode_body(payload)
-    if like is None:
+    if like is None or type(like) is Bundle:
         return Message(body, content_type=content_type)
     return dataclasses.replace(like, body=body, data=None, content_type=content_type, content_encoding=None)
 
@@ -251,6 +272,7 @@ def _body_type(function: Callable[..., Any]) -> Any:
 
 def _check_rules_can_read(policy: Policy, body_type: Any) -> None:
     rules: list[object] = [policy.serial, policy.priority, *policy.search.values()]
+    rules += [each.key for each in (policy.batch, policy.debounce) if each]
     if policy.duplicate_key != MESSAGE_ID:
         rules.append(policy.duplicate_key)
     if body_type in (str, bytes) and any(map(reads_body, rules)):

@@ -4,7 +4,7 @@ import asyncio
 import time
 from typing import TYPE_CHECKING, Any
 
-from worker.model.errors import DuplicateError, InstanceCancelledError
+from worker.model.errors import DuplicateError
 from worker.process.definition import Process
 from worker.process.host import Host
 from worker.process.journal.failures import Failures
@@ -124,7 +124,7 @@ class Flow:
             and self.journal.take_interruption(branch.suffix)
         ):
             self.tell_of_cancel(branch)  # what it awaited then has not kept it waiting this time
-            raise InstanceCancelledError(f"instance {call.instance.id} was cancelled")
+            raise self.standing.cancellation(f"instance {call.instance.id}")
         outcome = call.outcome = self.journal.begin(call)
         task = branch.task
         if not (self.scheduler is None or self.scheduler.is_idle) or (
@@ -151,7 +151,7 @@ class Flow:
                     self.inline = None
             self.hand(call, outcome)
         if (state := outcome.state) == "interrupted":
-            raise InstanceCancelledError(f"instance {call.instance.id} was cancelled")
+            raise self.standing.cancellation(f"instance {call.instance.id}")
         if state == "duplicate":
             call.instance.first_checkpoint.note_duplicate()
             raise self.failures.add(DuplicateError(outcome.value.decode()), call)
@@ -257,7 +257,9 @@ class Flow:
         self.standing.stop("waiting")
 
     def hear_news(self, news: str) -> None:
-        """Take in the name of a wait that has closed, ":cancel" or ":pause". With "", look at everything."""
+        """Take in a wait that has closed, ":cancel", ":deadline" or ":pause". With "", look at all."""
+        if news == ":deadline":
+            self.standing.is_overdue, news = True, ":cancel"
         self.standing.cancel_requested |= news == ":cancel"
         self.standing.pause_requested |= news == ":pause"
         if not self._running:

@@ -13,6 +13,7 @@ from worker.store.writer import Writer
 
 if TYPE_CHECKING:
     from worker.process.instance import Instance
+    from worker.process.throttling import Limits
 
 T = TypeVar("T")
 StepHook = Callable[[Any], Any]
@@ -114,6 +115,7 @@ class Host(Protocol):
     cipher: Cipher
     hooks: Hooks
     observers: tuple[Observer, ...]
+    limits: "Limits"
     stopping: bool
     pid: int
     steps_that_use_keys: set[str]

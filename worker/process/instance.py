@@ -35,6 +35,8 @@ running_step: ContextVar["RunningStep | None"] = ContextVar("running_step", defa
 
 class Instance:
     progress: "Progress | None" = None
+    scheduled_for = 0
+    """The time of the tick that started it, in ms."""
 
     def __init__(
         self, host: Host, lane: Lane, process: Process, address: Address, writer: Writer, message: Message
@@ -82,6 +84,8 @@ class Instance:
         self.first_checkpoint.is_rerun = bool(state.text("rerun_of"))
         self.standing.in_doubt = bool(state.text("doubt"))
         self.standing.cancel_requested |= bool(state.text("cancel"))
+        self.standing.is_overdue |= bool(state.text("overdue"))
+        self.scheduled_for = state.number("scheduled_for")
         self.standing.cancel_repeated = state.text("cancel") == "again"
 
     def turn_to_undoing(self) -> None:

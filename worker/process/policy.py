@@ -6,15 +6,19 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import cached_property
 from typing import Any, Self
 
 from worker.broker.interface import Queue
 from worker.codec import Cipher, body_reader, pack, pack_message
 from worker.model.errors import DefinitionError, UnusableMessageError, UsageError
+from worker.model.gathering import Batch, Debounce
 from worker.model.key_rules import KeyRule, compile_key, compile_number, compile_values
-from worker.model.message import Message
+from worker.model.message import Bundle, Message
+from worker.model.schedules import Schedule
 from worker.model.settings import Binding, Confirm, FirstCheckpoint, OnFailure, QueueType
+from worker.process import gathering
 from worker.process.confirming import CONFIRMING, Confirming
 from worker.store.addresses import Address, Partition, new_local_id, partition_number
 from worker.store.listing import search_term
@@ -85,12 +89,17 @@ class Policy:
     priority: KeyRule = "property:priority"
     on_failure: OnFailure = "continue"
     max_running: int | None = None
+    max_running_per_key: int | None = None
     concurrency: int | None = None
     max_completed: int | None = None
     partitions: int = 1
     search: Mapping[str, KeyRule] = field(default_factory=dict)
     callbacks: Sequence[Callback] = ()
     bindings: Sequence[Binding] = ()
+    deadline: float | None = None
+    schedule: Schedule | None = None
+    batch: Batch | None = None
+    debounce: Debounce | None = None
 
     def check(self) -> None:
         """Raise `DefinitionError` for options that are wrong, or wrong together."""
@@ -104,6 +113,24 @@ class Policy:
             )
         if self.partitions > 1 and (self.serial is True or self.max_running):
             raise DefinitionError("serial=True and max_running count in one place, so they need partitions=1")
+        if self.max_running_per_key and isinstance(self.serial, bool):
+            raise DefinitionError(
+                'max_running_per_key counts by a serial key rule, such as serial="tenant". For one count '
+                "over all instances, use max_running"
+            )
+        if self.schedule and self.partitions > 1 and self.serial is not False:
+            raise DefinitionError("a schedule ticks in one place, so with serial it needs partitions=1")
+        if self.gathers:
+            gathering.check(self)
+
+    @cached_property
+    def gathers(self) -> bool:
+        return bool(self.batch or self.debounce)
+
+    @cached_property
+    def is_ordered(self) -> bool:
+        """Whether one worker at a time must store its messages, in order."""
+        return self.takes_turns or self.gathers
 
     @cached_property
     def takes_turns(self) -> bool:
@@ -124,7 +151,7 @@ class Policy:
 
     @cached_property
     def intake_queue(self) -> Queue:
-        return Queue(self.queue, self.queue_type, self.takes_turns, tuple(self.bindings))
+        return Queue(self.queue, self.queue_type, self.is_ordered, tuple(self.bindings))
 
     @cached_property
     def replies_queue(self) -> Queue:
@@ -175,18 +202,21 @@ class Policy:
 
     def plan(self, message: Message, key: str | None, cipher: Cipher) -> NewInstance:
         """Return the instance that a decoded message would start, or raise `UnusableMessageError`."""
-        local = new_local_id()
+        local, whole = new_local_id(), message
+        if type(message) is Bundle:  # they all have its serial key
+            message = message.parts[0]
         serial = self._read_serial(message) if self._read_serial else None
         new = NewInstance(
             address=Address(
                 self.all_partitions[partition_number(serial or key or local, self.partitions)], local
             ),
             version=self.version,
-            payload=cipher.seal(pack_message(message)),
+            payload=cipher.seal(pack_message(whole)),
             digest=body_digest(message.body),
             key=key,
             serial=serial,
             max_running=self.max_running,
+            more=self._more_fields,
         )
         if self.takes_turns:
             new.priority = self._read_priority(message)
@@ -197,6 +227,10 @@ class Policy:
                 for value in read(message)
             ]
         return new
+
+    def gather(self, new: NewInstance, message: Message) -> None:
+        """Have a planned instance's message join its batch or debounce. Raises `UnusableMessageError`."""
+        gathering.join(self, new, message, self._read_group)
 
     def fingerprint(self, message: Message, key: str | None) -> str:
         """Return what is the same at each delivery of a message."""
@@ -230,6 +264,9 @@ class Policy:
             "search": {name: _describe_rule(rule) for name, rule in self.search.items()},
             "callbacks": [{"name": callback.name, "queue": callback.queue} for callback in self.callbacks],
             "bindings": [],
+            "schedule": None,
+            "batch": self.batch and _describe_gathering(self.batch),
+            "debounce": self.debounce and _describe_gathering(self.debounce),
         }
 
     @classmethod
@@ -237,7 +274,23 @@ class Policy:
         known = {option.name for option in dataclasses.fields(cls)}
         options = {name: value for name, value in description.items() if name in known}
         options["callbacks"] = [Callback(each["name"], each["queue"]) for each in options["callbacks"]]
+        for name, kind in (("batch", Batch), ("debounce", Debounce)):
+            options[name] = kind(**options[name]) if options.get(name) else None
         return cls(**options)
+
+    @cached_property
+    def _more_fields(self) -> tuple[str, ...]:
+        deadline = ("deadline", _ms(self.deadline)) if self.deadline else ()
+        return deadline + (("per_key", str(self.max_running_per_key)) if self.max_running_per_key else ())
+
+    @cached_property
+    def _read_group(self) -> Callable[[Message], str] | None:
+        what, rule = ("batch", self.batch) if self.batch else ("debounce", self.debounce)
+        return (
+            None
+            if not rule or rule.key is None
+            else compile_key(self._checked_rule(rule.key), f"the {what} key")
+        )
 
     def _checked_rule(self, rule: Any) -> Any:
         if rule == _FUNCTION or (isinstance(rule, list) and _FUNCTION in rule):
@@ -283,6 +336,13 @@ def _describe_rule(rule: Any) -> Any:
     if isinstance(rule, tuple | list):
         return [_describe_rule(part) for part in rule]
     return _FUNCTION if callable(rule) else rule
+
+
+def _describe_gathering(rule: Batch | Debounce) -> dict[str, Any]:
+    lengths = {
+        name: value.total_seconds() for name, value in vars(rule).items() if isinstance(value, timedelta)
+    }
+    return vars(rule) | lengths | {"key": _describe_rule(rule.key)}
 
 
 def _ms(seconds: float) -> str:

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 from worker.broker.properties import check_sendable
 from worker.codec import decode, pack, pack_message
-from worker.model.durations import Duration
+from worker.model.durations import Delay, Duration
 from worker.model.errors import (
     CodecError,
     InstanceFailedError,
@@ -24,7 +24,7 @@ from worker.process.journal.journal import destination
 from worker.process.journal.mismatches import MismatchError
 from worker.process.policy import refusal
 from worker.process.receiving import AnswerCall, Reader
-from worker.process.waits import WaitCall, duration
+from worker.process.waits import WaitCall, delay_fields, duration
 from worker.store import transitions
 from worker.store.addresses import Address
 from worker.store.records import ANSWER, FIRST, RESULT, Failure, Outgoing, Record
@@ -197,9 +197,9 @@ class RequestCall(PublishCall):
 class SpawnCall(_SendCall):
     """Its value is the child's id."""
 
-    def __init__(self, instance: Instance, process: Process, payload: object) -> None:
+    def __init__(self, instance: Instance, process: Process, payload: object, delay: Delay | None) -> None:
         super().__init__(instance, f":spawn:{process.name}", "", digests([payload]))
-        self._process, self._payload = process, payload
+        self._process, self._payload, self._delay = process, payload, delay
 
     def build(self) -> None:
         message = self._process.message_for(self._payload)
@@ -209,6 +209,7 @@ class SpawnCall(_SendCall):
             self._child = self._process.policy.plan(message, None, self.instance.host.cipher)
         except UnusableMessageError as error:
             raise refusal(self._process.name, error) from None
+        self._child.more += delay_fields(self._delay)
         self.value = str(self._child.address).encode()
 
     def item(self) -> Outgoing:

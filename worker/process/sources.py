@@ -17,7 +17,7 @@ class Source:
     def __init__(self, processes: Sequence["Process"]) -> None:
         """Takes them in the order of their declaration. Raises `DefinitionError` if they cannot share it."""
         self.processes = sorted(processes, key=lambda each: each.when is None)
-        self.is_ordered = any(each.policy.takes_turns for each in processes)
+        self.is_ordered = any(each.policy.is_ordered for each in processes)
         """Whether one worker at a time must store its messages, in order."""
         bindings = (binding for each in processes for binding in each.policy.bindings)
         self.queue: Queue = dataclasses.replace(
@@ -56,7 +56,7 @@ def _conflict(earlier: "Process", later: "Process") -> str | None:
     if earlier.policy.queue_type != later.policy.queue_type:
         return "so give them the same queue_type"
     for serial, other in ((earlier, later), (later, earlier)):
-        if serial.policy.takes_turns and other.policy.first_checkpoint == "manual":
+        if serial.policy.is_ordered and other.policy.first_checkpoint == "manual":
             return (
                 f"whose messages must be stored in order for {serial.name}, so {other.name} needs "
                 'first_checkpoint="on_start", or a queue of its own'

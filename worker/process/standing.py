@@ -2,6 +2,7 @@
 
 from typing import Literal, NoReturn
 
+from worker.model.errors import InstanceCancelledError
 from worker.process.tasks.branches import current_branch
 
 Halt = Literal["waiting", "released", "paused", "restarted", "lost", "ended"]
@@ -26,6 +27,7 @@ class Standing:
         "delay",
         "halt",
         "in_doubt",
+        "is_overdue",
         "mismatch",
         "pause_requested",
     )
@@ -37,6 +39,8 @@ class Standing:
         self.delay = 0.0
         """How long a released instance rests before a worker gets it."""
         self.cancel_requested = False
+        self.is_overdue = False
+        """Whether the cancel is its deadline's."""
         self.cancel_repeated = False
         """Whether it was asked for again, after a mismatch had held it up."""
         self.pause_requested = False
@@ -47,6 +51,13 @@ class Standing:
     def is_over(self) -> bool:
         """Whether the process came to its end, so that no later run takes up the calls that it left."""
         return self.halt in ("ended", "restarted")
+
+    def cancellation(self, whose: str = "the instance") -> InstanceCancelledError:
+        error = InstanceCancelledError(
+            f"{whose} was cancelled{', as its deadline has passed' * self.is_overdue}"
+        )
+        error.reason = "deadline" if self.is_overdue else "operator"
+        return error
 
     def stop(self, halt: Halt) -> None:
         if self.halt is None or halt == "lost":

@@ -1,6 +1,7 @@
 """`@step` and `Retry`."""
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from types import FunctionType
@@ -12,6 +13,7 @@ from tenacity import RetryCallState, Retrying, wait_exponential, wait_random
 from worker.codec import return_annotation
 from worker.model.durations import Duration, seconds
 from worker.model.errors import DefinitionError, UsageError
+from worker.model.rate_limits import Limit
 from worker.process.definition import is_async
 from worker.process.journal.identity import function_identity
 
@@ -63,6 +65,7 @@ class StepOptions:
     checkpoint: bool = True
     at_most_once: bool = False
     raises: tuple[type[Exception], ...] = ()
+    limit: Limit | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +89,7 @@ def step(
     checkpoint: bool = True,
     at_most_once: bool = False,
     raises: type[Exception] | Sequence[type[Exception]] = (),
+    limit: Limit | None = None,
 ) -> Callable[[F], F]: ...
 def step(
     function: Callable[..., Any] | None = None,
@@ -97,6 +101,7 @@ def step(
     checkpoint: bool = True,
     at_most_once: bool = False,
     raises: type[Exception] | Sequence[type[Exception]] = (),
+    limit: Limit | None = None,
 ) -> Any:
     """Set how `ctx.step` runs a function. Calling the function directly is unchanged.
 
@@ -104,7 +109,8 @@ def step(
     attempt: it cancels an async step, and abandons the thread of any other, which runs on unheeded.
     `checkpoint=False` stores the outcome with the next checkpoint. `at_most_once=True` raises
     `StepInterruptedError` after a crash, instead of running the step again. The exceptions in `raises` are
-    outcomes: they are not retried, and the process gets them as themselves.
+    outcomes: they are not retried, and the process gets them as themselves. Each attempt waits for its turn
+    under `limit`.
     """
     if function is not None and not callable(function):
         raise DefinitionError("@step takes its options by name, as in @step(name=...)")
@@ -114,9 +120,11 @@ def step(
         raise DefinitionError(f"@step(retry={retry!r}): give a Retry, such as Retry(attempts=5)")
     if at_most_once and not checkpoint:
         raise DefinitionError("an at_most_once step must be checkpointed: remove checkpoint=False")
-    limit = None if timeout is None else _duration(timeout, "@step(timeout=...)")
+    if limit is not None and not isinstance(limit, Limit):
+        raise DefinitionError(f'@step(limit={limit!r}): give a Limit, such as Limit("mail", rate="10/s")')
+    longest = None if timeout is None else _duration(timeout, "@step(timeout=...)")
     retry = retry or Retry(1 if at_most_once else 3)
-    options = StepOptions(name, retry, limit, checkpoint, at_most_once, _classes(raises))
+    options = StepOptions(name, retry, longest, checkpoint, at_most_once, _classes(raises), limit)
     decorate = functools.partial(_with_options, options=options)
     return decorate if function is None else decorate(function)
 
@@ -142,7 +150,25 @@ def _with_options(function: Callable[..., Any], options: StepOptions) -> Callabl
     wrapper = functools.wraps(function)(awaited if is_async(function) else plain)
     wrapper.__name__ = _name_of(function)
     setattr(wrapper, _OPTIONS, options)
+    if options.limit:
+        _limited[wrapper] = options.limit
     return wrapper
+
+
+_limited: WeakKeyDictionary[Callable[..., Any], Limit] = WeakKeyDictionary()
+
+
+def check_limits() -> None:
+    """Refuse steps at the top of their modules that give one limit different rates."""
+    first: dict[str, tuple[str, Limit]] = {}
+    for function, limit in list(_limited.items()):
+        if getattr(sys.modules.get(function.__module__), function.__name__, None) is function:
+            name, other = first.setdefault(limit.name, (function.__name__, limit))
+            if (other.interval, other.burst) != (limit.interval, limit.burst):
+                raise DefinitionError(
+                    f"steps {name} and {function.__name__} give limit {limit.name} different rates or "
+                    "bursts: give both the same Limit, or another name to one"
+                )
 
 
 _definitions: WeakKeyDictionary[Callable[..., Any], StepDefinition] = WeakKeyDictionary()

@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import os
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,8 @@ from worker.process.standing import Unwind
 from worker.process.step_options import StepDefinition
 from worker.process.tasks.branches import current_branch
 from worker.process.threads import StepThreads
-from worker.process.waits import MAX_WAIT, drop_wait, duration, until_closed
+from worker.process.throttling import Throttle
+from worker.process.waits import MAX_WAIT, drop_wait, duration, rest_until, until_closed
 from worker.store.records import PROGRESS, Failure, Record, now_ms
 
 LONG_BACK_OFF_MS = 2000
@@ -40,6 +41,7 @@ class StepCall(Call):
     held_up: RunningStep | None = None
     """An attempt that has asked for that key, and not got it."""
     progress: bytes | None = None
+    _throttle: Throttle | None = None
     _live: tuple[Any] | None = None
     """What the function returned in this run, already through the codec."""
 
@@ -59,6 +61,11 @@ class StepCall(Call):
         running = self.instance.flow.outcome(self)
         running.__name__ = "run"  # type: ignore[attr-defined]  # it names the task, if one is made of it
         return running
+
+    @property
+    def given(self) -> tuple[Sequence[Any], dict[str, Any]]:
+        """The arguments that its function gets."""
+        return (self.work.args, self.work.keywords) if isinstance(self.work, partial) else ((), {})
 
     def result(self, record: Record) -> Any:
         if record.state == "done":
@@ -97,6 +104,9 @@ class StepCall(Call):
                 await self.confirm_lease(finishing=is_first)
             if instance.standing.cancel_requested and self.is_cancellable and not spare:
                 return await self.interrupt()
+            if limit := self.definition.options.limit:
+                self._throttle = self._throttle or Throttle(self, limit)
+                self._throttle.is_in_doubt = spare
             record = await self._attempt(record)
             if record.state != "done" or self.definition.options.checkpoint:
                 await instance.checkpoints.commit()
@@ -135,6 +145,13 @@ class StepCall(Call):
     async def _attempt(self, before: Record | None) -> Record:
         instance, options = self.instance, self.definition.options
         started, number = (before.started, before.attempts + 1) if before else (now_ms(), 1)
+        if throttle := self._throttle:
+            try:
+                throttle.find_key()
+            except UsageError as fault:
+                return self._note_failure(fault, started, number)
+            if not await throttle.admit(started, number - 1):
+                return await self.interrupt()
         if (
             options.at_most_once
             or self.is_transaction
@@ -151,6 +168,8 @@ class StepCall(Call):
         if instance.standing.in_doubt and options.checkpoint and instance.journal.order.head is None:
             instance.standing.in_doubt = False
         if error is not None:
+            if throttle and isinstance(error, RetryLaterError):
+                await throttle.hold(min(error.after, MAX_WAIT))
             return self._note_failure(error, started, number)
         try:
             data, value = round_trip(value, self.definition.result_type)
@@ -164,7 +183,7 @@ class StepCall(Call):
     def _note_failure(self, error: BaseException, started: float, number: int) -> Record:
         delay: float | None = None
         if isinstance(error, RetryLaterError):
-            delay, number = min(error.after, MAX_WAIT), number - 1
+            delay, number = 0 if self._throttle else min(error.after, MAX_WAIT), number - 1  # its limit waits
         elif isinstance(error, self.definition.options.raises) and not has_timed_out(error):
             try:
                 outcome = 0 if self.is_compensation else raising.packed_exception(error)
@@ -244,7 +263,7 @@ class StepCall(Call):
         hooks = instance.host.hooks.around_step
         if not is_async:
             work = partial(self._if_covered, work)
-        elif hooks or not instance.process.is_async:
+        elif hooks or self._throttle or not instance.process.is_async:
             work = partial(self._await_if_covered, work)
         if hooks:
             work = partial(around.inside_hooks, work, is_async, hooks, running_step.get())
@@ -259,6 +278,8 @@ class StepCall(Call):
         """Look at the lease again where the step runs, as its turn there, or a hook, can take long."""
         if not self.instance.checkpoints.is_covered:
             raise NotBegunError  # the lease may have ended meanwhile
+        if self._throttle and not self._throttle.begins_in_time():
+            raise NotBegunError
         return work()
 
     async def _await_if_covered(self, work: Callable[[], Any]) -> Any:
@@ -290,11 +311,9 @@ class StepCall(Call):
             closed = await until_closed(self, record.detail / 1000)
             self.wait = None
             return closed.state != "interrupted"
-        until = time.monotonic() + min(record.ended + record.detail - now_ms(), record.detail) / 1000
-        while (left := until - time.monotonic()) > 0:
-            self.bell = self.instance.lane.bell()
-            self.check_may_go_on()
-            await self.bell.wait(left)
+        await rest_until(
+            self, time.monotonic() + min(record.ended + record.detail - now_ms(), record.detail) / 1000
+        )
         return True
 
     async def _give_up_interrupted(self, started: Record) -> Record:

@@ -51,6 +51,10 @@ class TransactionCall(StepCall):
         """While so, the process is told of no failure to connect and of no cancel."""
 
     @property
+    def given(self) -> tuple[Sequence[Any], dict[str, Any]]:
+        return self._args, {}
+
+    @property
     def is_cancellable(self) -> bool:
         return not self._may_have_committed and super().is_cancellable
 

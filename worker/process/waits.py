@@ -1,11 +1,13 @@
 """What all waits share, and the plainest of them: a timer."""
 
 import asyncio
+import time
 from collections.abc import Sequence
 from contextlib import suppress
+from datetime import datetime
 from typing import TYPE_CHECKING
 
-from worker.model.durations import Duration, seconds
+from worker.model.durations import Delay, Duration, seconds, since_1970_ms
 from worker.model.errors import SealedError, UsageError
 from worker.model.key_rules import key_text
 from worker.process.calls import Call
@@ -33,6 +35,20 @@ def timeout_ms(timeout: float | None) -> int:
     return -1 if timeout is None else round(timeout * 1000)
 
 
+def moment_ms(moment: datetime, what: str) -> int:
+    try:
+        return since_1970_ms(moment)
+    except ValueError as error:
+        raise UsageError(f"{what}: {error}") from None
+
+
+def delay_fields(delay: Delay | None) -> tuple[str, ...]:
+    """Return what an instance stores to begin later."""
+    if isinstance(delay, datetime):
+        return "due", str(moment_ms(delay, "delay"))
+    return () if delay is None else ("due", f"+{timeout_ms(duration(delay, 'delay'))}")
+
+
 def checked_key(value: object, what: str) -> str:
     try:
         return key_text(value)
@@ -45,6 +61,8 @@ class WaitCall(Call):
 
     has_effect = False
     wait: str
+    until: int | None = None
+    """A time in ms, in place of the timeout."""
 
     def __init__(
         self, instance: "Instance", name: str, timeout: float | None = None, identity: Digests = NOTHING
@@ -69,7 +87,7 @@ class WaitCall(Call):
         if self.entry is None or self.entry.state not in ("open", "spared"):
             self.position = None
             self.instance.journal.write(self, "open")
-        return await until_closed(self, self.timeout)
+        return await until_closed(self, self.timeout, self.until)
 
     def drop(self) -> None:
         # One that an earlier run got is the process's for good.
@@ -77,7 +95,7 @@ class WaitCall(Call):
             drop_wait(self)
 
 
-async def until_closed(call: Call, timeout: float | None) -> Record:
+async def until_closed(call: Call, timeout: float | None, until: int | None = None) -> Record:
     """Open a call's wait, or look at it again, and return its record once it has closed."""
     instance, checkpoints = call.instance, call.instance.checkpoints
     await instance.first_checkpoint.store(instance, call)
@@ -87,7 +105,11 @@ async def until_closed(call: Call, timeout: float | None) -> Record:
         call.bell = instance.lane.bell()  # first, as news can overtake the answer
         lapses = checkpoints.writer.lapses
         answer, record, left = await checkpoints.submit(
-            transitions.poll, call.wait, timeout_ms(timeout), addresses, call.is_cancellable
+            transitions.poll,
+            call.wait,
+            (until,) if until else timeout_ms(timeout),
+            addresses,
+            call.is_cancellable,
         )
         checkpoints.hear(answer, lapses)
         if record:
@@ -97,6 +119,14 @@ async def until_closed(call: Call, timeout: float | None) -> Record:
                 instance.journal.pause(mismatches.sealed(error))
         call.check_may_go_on()
         await instance.flow.rest(call, None if left < 0 else left / 1000)
+
+
+async def rest_until(call: Call, until: float) -> None:
+    """Wait in memory, by the monotonic clock, unless the run has to leave."""
+    while (left := until - time.monotonic()) > 0:
+        call.bell = call.instance.lane.bell()
+        call.check_may_go_on()
+        await call.bell.wait(left)
 
 
 def drop_wait(call: Call) -> None:
@@ -109,7 +139,11 @@ def drop_wait(call: Call) -> None:
 
 
 class SleepCall(WaitCall):
-    def __init__(self, instance: "Instance", length: Duration) -> None:
+    def __init__(self, instance: "Instance", length: Delay) -> None:
+        if isinstance(length, datetime):
+            self.until = moment_ms(length, "ctx.sleep")
+            super().__init__(instance, ":sleep", None, digests([length]))
+            return
         timeout = duration(length, "ctx.sleep")
         super().__init__(instance, ":sleep", timeout, digests([round(timeout * 1000)]))
 

@@ -13,8 +13,10 @@ from worker.model.settings import Settings
 from worker.process.definition import Catalog, Process
 from worker.process.host import Hooks, Lane, Observer
 from worker.process.instance import Instance
+from worker.process.throttling import Limits
 from worker.runtime.execution.lanes import Lanes
 from worker.runtime.execution.places import Bytes, Places, Suspects
+from worker.runtime.flow.valves import Valves
 from worker.store.addresses import Address, Partition
 from worker.store.store import Store
 
@@ -116,6 +118,8 @@ class Core:
         self.new_bytes = Bytes(settings.max_running_bytes)
         self.resumed_bytes = Bytes(settings.max_running_bytes)
         self.suspects = Suspects(settings.max_recoveries)
+        self.limits = Limits(store, settings, self.places.size)
+        self.valves = Valves()
         self.running: set[Instance] = set()
         self.admitting: dict[object, str] = {}
         """The process of each delivery that waits for a place."""
@@ -124,6 +128,7 @@ class Core:
         """For each process, the other live workers that run it."""
         self.takes_shortcuts = True
         """Whether it takes instances from its own batches, and keeps short waits in memory."""
+        self.ticks_by_itself = True
         self.stopping = False
         self.work = Tasks()
         """What a graceful stop waits for."""

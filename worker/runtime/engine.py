@@ -235,7 +235,7 @@ class Engine:
         consumed = list({queue.name: queue for queue in consumed}.values())
         await broker.check_access(consumed, [queue.dead for queue in consumed])
         for policy in self._policies:
-            if policy.takes_turns:
+            if policy.is_ordered:
                 await broker.depth(policy.queue)  # its intake must be able to count the consumers
             if (
                 policy.confirming.before_checkpoint

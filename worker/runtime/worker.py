@@ -140,7 +140,7 @@ class Worker:
         store = Store(settings, self.id, lease=settings.lease, patience=30)
         broker = self._make_broker(settings, self.id)
         core = Core(settings, self._catalog, store, broker, self._observers)
-        core.takes_shortcuts = not self._is_simulated
+        core.takes_shortcuts = core.ticks_by_itself = not self._is_simulated
         if self._monitor:
             self._monitor.watch(core)
         # Last, since one of the app's own hooks may set the tracer provider.

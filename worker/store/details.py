@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Any, Literal
 
 from worker.codec import decode, is_sealed, key_id_of, read_any, unpack, unpack_message, unpack_raw
@@ -32,6 +33,8 @@ from worker.store.records import (
     SENDS,
     SENT,
     SHOWN,
+    THROTTLED,
+    TICKET,
     UNDOING,
     Blame,
     Failure,
@@ -99,7 +102,11 @@ async def details(store: Store, address: Address) -> InstanceDetails | None:
         input=data,
         result=_value(end.value) if end and end.state == "completed" else None,
         traceback=_failure(end.value).traceback if end and end.state == "failed" else None,
-        waiting_for=[*_waiting_for(summary, waits), *([f"its outbox: {problem}"] if problem else [])],
+        waiting_for=[
+            *_its_start(state),
+            *_waiting_for(summary, waits, records),
+            *([f"its outbox: {problem}"] if problem else []),
+        ],
         steps=list(_steps(records)),
         history=_history(state, history, records.get(CONFIRM)),
         waits=waits,
@@ -110,7 +117,31 @@ async def details(store: Store, address: Address) -> InstanceDetails | None:
         rerun_of=state.text("rerun_of"),
         rerun_as=state.text("rerun_as"),
         progress=_value(records[SHOWN].value) if SHOWN in records else None,
+        due=_time(state, "due"),
+        deadline=_time(state, "deadline_at"),
+        scheduled_for=_time(state, "scheduled_for"),
+        gathered=state.number("messages"),
     )
+
+
+def _time(state: State, name: str) -> datetime | None:
+    return moment(at) if (at := state.number(name)) else None
+
+
+def _its_start(state: State) -> Iterator[str]:
+    if due := _time(state, "due"):
+        what = (
+            f"further messages ({state.number('messages'):,} so far)" if state.text("group") else "its start"
+        )
+        yield f"{what}, until {due:%Y-%m-%d %H:%M:%S} UTC"
+
+
+def _its_limit(wait: WaitView, records: dict[str, Record]) -> str | None:
+    ticket = records.get(TICKET + wait.step.removeprefix(":back-off:").rpartition(":limit")[0])
+    if ticket is None or is_sealed(ticket.value):
+        return ticket and "its turn under a rate limit"
+    name, key = unpack(ticket.value)
+    return f"its turn under limit {name}" + (f" for key {key}" if key else "")
 
 
 def _value(data: bytes) -> Any:
@@ -153,6 +184,9 @@ def _steps(records: dict[str, Record]) -> Iterator[StepView]:
         if record.state == "running" and ABANDONED + name in records:
             record = record._replace(state="abandoned")
         failure = _failure(record.value) if record.state in ("failed", "retrying") else None
+        if TICKET + name in records and record.state in ("retrying", "running"):
+            record = record._replace(state="throttled")
+        failure = None if failure and failure.error_type == THROTTLED else failure
         progress = records.get(PROGRESS + name)
         yield StepView(
             name,
@@ -210,7 +244,9 @@ def _open_waits(fields: list[bytes]) -> Iterator[WaitView]:
         yield _wait(step.decode(), opened, deadline, addresses, None)
 
 
-def _waiting_for(summary: InstanceSummary, waits: list[WaitView]) -> Iterator[str]:
+def _waiting_for(
+    summary: InstanceSummary, waits: list[WaitView], records: dict[str, Record]
+) -> Iterator[str]:
     if summary.status == "created":
         yield f"its turn on serial key {summary.serial_key}" if summary.serial_key else "its turn"
     elif summary.status == "paused":
@@ -220,7 +256,7 @@ def _waiting_for(summary: InstanceSummary, waits: list[WaitView]) -> Iterator[st
     for wait in waits:
         if wait.state == "pending":
             what = {
-                "timer": "a timer",
+                "timer": _its_limit(wait, records) or "a timer",
                 "callback": f"callback {' or '.join(wait.names)} with correlation id {wait.correlation_id}",
                 "answer": "the answer to a request",
                 "child": f"child {' '.join(wait.names)}",

@@ -13,7 +13,8 @@ from worker.store.addresses import Address, Partition
 from worker.store.records import State, local_addresses, pairs
 from worker.store.store import Store
 
-_COUNTERS = ("started", "duplicates", "dead", "recoveries", "keyless_redeliveries")
+_COUNTERS = ["started", "duplicates", "dead", "recoveries", "keyless_redeliveries"]
+_COUNTERS += ["gathered", "deadlines_passed", "ticks", "ticks_skipped"]
 _ERRORS = {"failed": "error", "paused": "mismatch"}
 _PAGE = 1000
 
@@ -24,6 +25,12 @@ def moment(milliseconds: float) -> datetime:
 
 def search_term(name: str, value: str) -> str:
     return f"{name.lower()}={value}"
+
+
+def error_of(state: State, cipher: Cipher) -> str | None:
+    if (status := state.text("status")) == "cancelled" and state.text("overdue"):
+        return "DeadlinePassed"
+    return state.secret(_ERRORS[status], cipher) if status in _ERRORS else None
 
 
 def summarize(address: Address, state: State, cipher: Cipher) -> InstanceSummary:
@@ -51,7 +58,7 @@ def summarize(address: Address, state: State, cipher: Cipher) -> InstanceSummary
         parent=state.text("parent"),
         recoveries=state.number("recoveries"),
         restarts=state.number("restarts"),
-        error=state.secret(_ERRORS[status], cipher) if status in _ERRORS else None,
+        error=error_of(state, cipher),
         requested=requested,
     )
 
@@ -143,12 +150,15 @@ async def counts(store: Store, partition: Partition, live: Collection[int] = ())
     if first and float(first[1]) < int(now) * 1000:
         while await store.writer(partition).write(transitions.trim()) == b"more":
             pass
-    totals, census, outboxes, stuck, *sizes = await store.link.read(
+    totals, (census, stopped), outboxes, stuck, throttled, delayed, gathering, *sizes = await store.link.read(
         tag,
         ("HGETALL", f"{tag}:counts"),
-        ("HGET", f"{tag}:meta", "census"),
+        ("HMGET", f"{tag}:meta", "census", "stopped"),
         ("ZCARD", f"{tag}:outboxes"),
         ("HLEN", f"{tag}:outbox-errors"),
+        ("SCARD", f"{tag}:throttled"),
+        ("ZCARD", f"{tag}:delayed"),
+        ("HLEN", f"{tag}:gathering"),
         *[("ZCARD", f"{tag}:index:{status}") for status in STATUSES],
     )
     total = {name.decode(): int(value) for name, value in pairs(totals)}
@@ -159,6 +169,10 @@ async def counts(store: Store, partition: Partition, live: Collection[int] = ())
         **{f"{status}_total": total.get(status, 0) for status in sorted(FINISHED)},
         "outboxes": outboxes,
         "stuck_outboxes": stuck,
+        "throttled": throttled,
+        "delayed": max(delayed - gathering, 0),
+        "gathering": gathering,
+        "intake_stopped": int(bool(stopped) and partition.number == 0),
         "mismatched": mismatches,
         "stranded": sum(count for version, count in dict(versions).items() if int(version) not in live),
     }

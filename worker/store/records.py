@@ -30,6 +30,10 @@ UNDO = "@undo"
 """After the key of a compensation."""
 WAIT_CALL = ":call:"
 """Before the key of a call that waits. Redis writes how the wait closed under a name of its own."""
+TICKET = ":back-off:ticket:"
+"""Before the key of a step that waits for its rate limit."""
+THROTTLED = "Throttled"
+"""Stands for an error in the entry of such a step, if no attempt has failed."""
 LATE = ":late"
 FIRST = ":first"
 SENDS = (":publish#", ":reply#", ":request#", ":spawn:")
@@ -236,6 +240,10 @@ class NewInstance:
     rerun_of: str | None = None
     arrival: str | None = None
     """Its place in line, if it takes over another's."""
+    more: tuple[str, ...] = ()
+    """Further fields and their values in turn, which few instances have."""
+    gathering: dict[str, Any] | None = None
+    """For a message that joins a batch or a debounce, the rule that `gather` takes."""
 
     def fields(self) -> list[str | bytes]:
         fields: list[str | bytes] = []
@@ -255,6 +263,8 @@ class NewInstance:
             fields += ("arrival", self.arrival)
         if self.rerun_of:
             fields += ("rerun_of", self.rerun_of)
+        if self.more:
+            fields += self.more
         if self.seed:
             fields += ("seed", self.seed)
         return fields

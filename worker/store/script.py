@@ -6,7 +6,18 @@ from importlib.resources import files
 from typing import NamedTuple
 
 # Each may use the local functions of those before it.
-_SHARED = ("prelude", "members", "instances", "outbox", "turns", "waits", "children", "endings", "claims")
+_SHARED = (
+    "prelude",
+    "members",
+    "instances",
+    "outbox",
+    "turns",
+    "waits",
+    "children",
+    "alarms",
+    "endings",
+    "claims",
+)
 
 
 class Script(NamedTuple):

@@ -1,6 +1,7 @@
 """One namespace in Redis, as one worker or client sees it."""
 
 import asyncio
+import dataclasses
 import json
 from collections.abc import Sequence
 from contextlib import suppress
@@ -30,6 +31,7 @@ class Store:
         self.root = f"{{{settings.namespace}}}"
         self.registry = Writer(self.link, self.root, Sender(sender_id))
         self.writers: dict[Partition, Writer] = {}
+        self._limit_writers: dict[str, Writer] = {}
 
     def tag(self, partition: Partition) -> str:
         return partition.tag(self.namespace)
@@ -38,6 +40,15 @@ class Store:
         if partition not in self.writers:
             self.writers[partition] = Writer(self.link, self.tag(partition), self.sender)
         return self.writers[partition]
+
+    def limit_tag(self, name: str) -> str:
+        return self.tag(Partition(f"@{name}", 0))  # no process has such a name
+
+    def limit_writer(self, name: str) -> Writer:
+        """From any thread."""
+        return self._limit_writers.get(name) or self._limit_writers.setdefault(
+            name, Writer(self.link, self.limit_tag(name), dataclasses.replace(self.sender, lease=0))
+        )
 
     async def load(
         self, address: Address, token: bytes | None
@@ -109,7 +120,7 @@ class Store:
         return {name.decode(): json.loads(said) for name, said in sorted(pairs(fields)) if name in alive}
 
     async def close(self) -> None:
-        writers = [self.registry, *self.writers.values()]
+        writers = [self.registry, *self.writers.values(), *self._limit_writers.values()]
         for writer in writers:
             await writer.close()
         if self.link.reachable:

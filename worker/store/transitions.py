@@ -29,6 +29,8 @@ class Retention(NamedTuple):
 def start(new: NewInstance, mode: StartMode, changes: Changes | None = None) -> bytes:
     key = False if new.key is None else new.key
     head = ("start", new.address.local, str(new.version), new.payload, key, new.digest, new.fields(), mode)
+    if new.gathering:
+        return pack_raw(("gather", *head[1:-1], new.gathering))
     return pack_raw((*head, *(changes or ((), ()))))
 
 
@@ -60,7 +62,7 @@ def poll(
     token: bytes,
     changes: Changes,
     step: str,
-    timeout_ms: int,
+    timeout_ms: int | tuple[int],
     addresses: Sequence[WaitAddress],
     cancellable: bool,
 ) -> bytes:
@@ -155,9 +157,14 @@ def sent(outbox: str, through: bytes, steps: Sequence[str | bytes], problem: str
 
 
 def sweep(
-    resume_room: int, outbox_room: int, most_completed: int | None = None, least_age_ms: int = 0
+    resume_room: int,
+    outbox_room: int,
+    most_completed: int | None = None,
+    least_age_ms: int = 0,
+    retention: Retention | None = None,
 ) -> bytes:
-    return pack_raw(("sweep", resume_room, outbox_room, most_completed or False, least_age_ms))
+    bound = most_completed or False, least_age_ms
+    return pack_raw(("sweep", resume_room, outbox_room, *bound, retention or False))
 
 
 def offer(room: int, version: int, peer: str | None, peers: int) -> bytes:
@@ -233,8 +240,12 @@ def purge(local: str, force: bool, retention: Retention | None = None) -> bytes:
     return pack_raw(("purge", local, force, retention or False))
 
 
-def skip_timer(local: str) -> bytes:
-    return pack_raw(("skip_timer", local))
+def set_intake(*, stopped: bool) -> bytes:
+    return pack_raw(("set_intake", stopped))
+
+
+def skip_timer(local: str, retention: Retention) -> bytes:
+    return pack_raw(("skip_timer", local, retention))
 
 
 def skip_lease(worker: str) -> bytes:

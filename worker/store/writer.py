@@ -70,6 +70,8 @@ class Writer:
         """Told the news of the sender's running instances, and whether a batch made some for others."""
         self.on_batch: Callable[[int, float], None] | None = None
         """Told each batch's size and duration."""
+        self.on_stop: Callable[[bool], None] | None = None
+        """Told when an operator has stopped the intake, or started it again."""
         self.taker: Taker | None = None
         self._link = link
         self._sender = sender
@@ -82,7 +84,7 @@ class Writer:
         self._attempts = 0
         self._replicas = 0
         self._in_doubt = False
-        self._closed = False
+        self._closed = self._is_stopped = False
 
     def submit(self, transition: bytes, receiver: Receiver) -> None:
         """Queue a transition. Call it on the link's loop, where `receiver` will be called too."""
@@ -195,11 +197,14 @@ class Writer:
         reply, *durability = checked(replies)
         if durability:
             self._check_durability(durability[0])
-        lapsed, due_in, results, news, news_for_others, taken = unpack_raw(reply)
+        lapsed, due_in, results, news, news_for_others, taken, is_stopped = unpack_raw(reply)
         # The answers to a repeated batch may be old, so they prove nothing about ownership now.
         if lapsed or self._attempts > 1 or time.monotonic() >= self.lease_until:
             self.lapses += 1
         self.lease_until = sent + self._sender.lease
+        if is_stopped != self._is_stopped and self.on_stop:
+            self._is_stopped = is_stopped
+            self.on_stop(is_stopped)
         if taken and self.taker:
             self.taker.take(taken, lapses)
         if due_in >= 0 and self.on_due:

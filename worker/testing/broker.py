@@ -39,6 +39,9 @@ class _Delivery:
             await _never()
         return self.alive
 
+    def give_back(self) -> None:
+        self._consumer.requeue(self)
+
 
 class _Consumer:
     def __init__(
@@ -67,11 +70,17 @@ class _Consumer:
             self._broker.passes(self._queue, f"after {what}")
             self._wake()
 
+    def requeue(self, delivery: _Delivery) -> None:
+        if self.alive and delivery in self.unconfirmed:
+            self._broker.queues.give_back(self._queue, [self.unconfirmed.pop(delivery)])
+            self._wake()
+
     async def ended(self) -> None:
         await self._closed.wait()
 
     async def widen(self) -> None:
-        self._prefetch += self._first_prefetch
+        self._prefetch, self._cancelled = self._prefetch + self._first_prefetch, False
+        self._broker.queues.listen(self._queue, self._wake)
         self._wake()
 
     async def cancel(self) -> None:

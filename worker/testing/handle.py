@@ -7,7 +7,6 @@ from worker.codec import read_any
 from worker.model.errors import InstanceFailedError
 from worker.model.message import Message
 from worker.model.views import FINISHED, InstanceDetails, Status
-from worker.store import transitions
 from worker.store.addresses import Address
 from worker.testing.errors import KitError
 from worker.testing.queues import copy_of
@@ -79,11 +78,15 @@ class KitHandle(Generic[R]):
         self._world.until(waiting, f"instance {self.id} is not {what}")
 
     def skip_timer(self) -> None:
-        """End the instance's next timer now: a sleep, a long back-off, or a wait's timeout."""
+        """End the instance's next timer now.
+
+        That is a sleep, a long back-off, a wait's timeout, a rate limit, a delayed start, the wait of a
+        batch or a debounce, or the deadline.
+        """
         __tracebackhide__ = True
         world, address = self._world, self._address
         world.settle()
-        if world.write(address.partition, transitions.skip_timer(address.local)) != b"ok":
+        if not world.skip_timer(address):
             raise KitError(f"there is no timer to skip: {describe(self.details())}")
         world.settle()
 

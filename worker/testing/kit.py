@@ -113,6 +113,15 @@ class Kit:
             raise UsageError("only a message that ctx.request published in this run can be answered")
         world.settle()
 
+    def tick(self, process: Callable[..., Any] | str) -> KitHandle[Any]:
+        """Start the next tick of a process's schedule now. In the kit, no schedule ticks by itself."""
+        __tracebackhide__ = True
+        world = self._world
+        world.settle()
+        found = world.tick(world.catalog.find(process).policy)
+        world.settle()
+        return KitHandle(world, found, created=isinstance(found, Address))
+
     def instances(self, process: Callable[..., Any] | str | None = None) -> list[KitHandle[Any]]:
         """Return the instances of one process or of all, children too, oldest first."""
         world = self._world

@@ -1,7 +1,5 @@
 """The `Observer` that puts boundaries around steps, and follows each run's path."""
 
-from functools import partial
-
 from worker.process.host import Observer
 from worker.process.instance import Instance
 from worker.process.running import current_step
@@ -64,7 +62,5 @@ def _words(instance: Instance, step: str) -> str:
 
 
 def _arguments() -> dict[object, object]:
-    run = current_step()._run
-    if isinstance(run.work, partial):
-        return dict([*enumerate(run.work.args, 1), *run.work.keywords.items()])
-    return dict(enumerate(getattr(run, "_args", ()), 1))  # a transaction
+    args, kwargs = current_step()._run.given
+    return dict([*enumerate(args, 1), *kwargs.items()])

@@ -12,6 +12,7 @@ from worker.store.records import (
     REHEARSE,
     RESULT,
     SHOWN,
+    TICKET,
     UNDOING,
     WAIT_CALL,
     Record,
@@ -47,6 +48,8 @@ def call_words(key: str) -> str:
         return "the wait for an answer"
     if key.startswith(PROGRESS):
         return f"the progress of step {key.removeprefix(PROGRESS)}"
+    if key.startswith(TICKET):
+        return f"the place in line of step {key.removeprefix(TICKET)}"
     if key.startswith(":back-off:"):
         return f"the back-off of step {key.removeprefix(':back-off:').rpartition(':')[0]}"
     if key.startswith(":"):

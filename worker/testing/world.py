@@ -7,13 +7,16 @@ from typing import Any, NoReturn, TypeVar
 
 from worker.app import App
 from worker.client.session import Servers
+from worker.codec import unpack
 from worker.model.errors import NotFoundError, UsageError
 from worker.model.settings import Settings
 from worker.model.views import FINISHED, STATUSES, InstanceDetails
-from worker.store import listing
-from worker.store.addresses import Partition
+from worker.process.policy import Policy
+from worker.store import listing, rate_limits, schedules
+from worker.store.addresses import Address, Partition
 from worker.store.presence import nudge
-from worker.store.transitions import skip_lease
+from worker.store.records import TICKET, open_steps
+from worker.store.transitions import skip_lease, skip_timer
 from worker.testing.errors import KitError
 from worker.testing.gate import Boundary, Gate, Route
 from worker.testing.life import POLL, Life
@@ -64,6 +67,37 @@ class World:
 
         return self.client._session.run(write)
 
+    def skip_timer(self, address: Address) -> bool:
+        """Returns False if the instance has none."""
+
+        async def make_room(servers: Servers) -> None:
+            ((_, _, steps),) = await servers.store.read_many(address.partition, [address.local])
+            for field, record in open_steps(steps, servers.store.cipher).items():
+                if field.startswith(TICKET):
+                    name, key = unpack(record.value)
+                    await servers.store.limit_writer(name).write(rate_limits.skip(key))
+
+        self.client._session.run(make_room)
+        retention = self.catalog.latest[address.partition.process].policy.retention("cancelled")
+        return bool(self.write(address.partition, skip_timer(address.local, retention)) == b"ok")
+
+    def tick(self, policy: Policy) -> Address | str:
+        """Start a schedule's next tick now. Returns its instance, or why it has none."""
+        partition = policy.all_partitions[0]
+        stored = self.client._session.run(lambda servers: schedules.read(servers.store, policy.name))
+        if stored.schedule is None:
+            raise UsageError(f"process {policy.name} has no schedule")
+        if policy.name in self.stopped():
+            return "its intake is stopped"
+        after, tag = next(stored.schedule.ticks_after(stored.next)), partition.tag(policy.namespace)
+        transition, (local,) = schedules.tick(stored, tag, [stored.next], after, policy.max_backlog)
+        is_started = self.write(partition, transition)[1] == [b"start"]
+        return Address(partition, local) if is_started else "the instance of the last tick is unfinished"
+
+    def stopped(self) -> set[str]:
+        """Return the processes whose intake is stopped."""
+        return {name for name, counts in self.client.stats()["processes"].items() if counts["intake_stopped"]}
+
     def settle(self) -> None:
         """Return once nothing more happens without a message or a timer. A crashed worker is replaced."""
         deadline = time.monotonic() + self.timeout
@@ -76,14 +110,18 @@ class World:
                 time.sleep(POLL)
 
     def until(self, read: Callable[[], T | None], wanted: str) -> T:
-        """Return what `read` finds, letting pass those timers that are due within the timeout."""
+        """Return what `read` finds, skipping rate limits and waiting for timers that are due in time."""
         deadline = time.monotonic() + self.timeout
         while True:
             self.settle()
             work = self._living().work_done()
             if (found := read()) is not None:
                 return found
-            timers = [seconds for each in self._unfinished() for seconds in _timers(each)]
+            unfinished = list(self._unfinished())
+            if (throttled := next(filter(_is_throttled, unfinished), None)) and time.monotonic() < deadline:
+                self.skip_timer(Address.parse(throttled.id))
+                continue
+            timers = [seconds for each in unfinished for seconds in _timers(each)]
             soon = min(timers, default=float("inf"))
             if time.monotonic() + soon < deadline:
                 time.sleep(min(max(soon, POLL), 0.05))
@@ -140,7 +178,9 @@ class World:
     def _backlogs(self) -> list[str]:
         depths = {name: self.queues.depth(name) for name in self.queues.names()}
         dead = {f"{name}.dead" for name in depths} | {each.intake_queue.dead.name for each in self.policies}
-        return [name for name, depth in depths.items() if depth and depth[0] and name not in dead]
+        waiting = [name for name, depth in depths.items() if depth and depth[0] and name not in dead]
+        stopped = {self.catalog.latest[name].policy.queue for name in self.stopped()} if waiting else set()
+        return [name for name in waiting if name not in stopped]
 
     def _unfinished(self) -> Iterator[InstanceDetails]:
         for instance_id in self.ids(statuses=_UNFINISHED):
@@ -176,7 +216,21 @@ def describe(instance: InstanceDetails) -> str:
     return "; ".join([text, *errors, *([instance.error] if instance.error else [])])
 
 
+def _is_throttled(instance: InstanceDetails) -> bool:
+    """Whether its next timer is a rate limit's."""
+    pending = [
+        (each.deadline, each.step) for each in instance.waits if each.state == "pending" and each.deadline
+    ]
+    first = min([*pending, *([(instance.deadline, "")] if instance.deadline else [])], default=(None, ""))[1]
+    return (
+        instance.status == "waiting" and first.rpartition(":")[2].startswith("limit") and "back-off" in first
+    )
+
+
 def _timers(instance: InstanceDetails) -> Iterator[float]:
+    for alarm in filter(None, (instance.due, instance.deadline)):
+        if (left := (alarm - datetime.now(UTC)).total_seconds()) > -1:
+            yield left
     for wait in instance.waits:
         if wait.state == "pending" and wait.deadline:
             yield (wait.deadline - datetime.now(UTC)).total_seconds()

@@ -120,11 +120,12 @@ class GatedWriter(SilencedWriter):
         if name == "start_in_order":
             for packed, each in zip(arguments[0], result[1], strict=True):
                 yield from self._started("start", unpack_raw(packed)[1:], each)
-        elif name == "start" and result[0] != b"full":
+        elif name == "start" and result[0] not in (b"full", b"late"):
             created = result[0] != b"duplicate"
-            local = arguments[0] if created else result[1]
+            local = result[1] if result[0] in (b"duplicate", b"gathered") else arguments[0]
+            is_part = isinstance(arguments[6], dict) and b"size" in arguments[6]
             yield Start(
-                unpack_message(self._cipher.open(arguments[2])),
+                unpack_message(self._cipher.open(arguments[2][4 * is_part :])),
                 Address(self._partition, local.decode()),
                 created,
             )

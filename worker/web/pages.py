@@ -143,6 +143,12 @@ class Pages:
             303,
         )
 
+    async def set_intake(self, request: Request) -> Response:
+        if (action := request.path_params["action"]) not in ("stop", "start"):
+            raise HTTPException(404)
+        await _from_redis(partial(getattr(self._client, f"{action}_intake"), request.path_params["name"]))
+        return RedirectResponse("/", 303)
+
     async def serial_keys(self, request: Request) -> Response:
         process = request.query_params.get("process") or None
         processes = (await _from_redis(self._client.stats))["processes"]

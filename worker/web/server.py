@@ -62,6 +62,7 @@ def _application(pages: Pages) -> Starlette:
             Route("/instances/{id}", pages.instance),
             Route("/instances/{id}/{action}", pages.ask_first, methods=["GET"]),
             Route("/instances/{id}/{action}", pages.act, methods=["POST"]),
+            Route("/processes/{name}/intake/{action}", pages.set_intake, methods=["POST"]),
             Route("/serial-keys", pages.serial_keys),
             Route("/dead", pages.dead_messages),
             Mount("/static", StaticFiles(directory=Path(__file__).with_name("static"))),

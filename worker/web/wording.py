@@ -32,7 +32,8 @@ def age(moment: datetime | float) -> str:
     return span(max(round(seconds), 1))
 
 
-def clock(moment: datetime, precise: bool = False) -> str:
+def clock(moment: datetime | float, precise: bool = False) -> str:
+    moment = moment if isinstance(moment, datetime) else datetime.fromtimestamp(moment, UTC)
     return moment.replace(tzinfo=None).isoformat(" ", "milliseconds" if precise else "seconds")
 
 

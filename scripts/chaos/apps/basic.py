@@ -43,7 +43,12 @@ async def child(ctx: AsyncContext, body: Body) -> str:
 
 async def parent(ctx: AsyncContext, body: Body) -> None:
     seen = [await ctx.step(first_async, ctx.instance_id, body, [])]
-    children = [await ctx.spawn(child, {"key": f"{body['key']}/{n}"}) for n in range(body["children"])]
+    children = [
+        await ctx.spawn(
+            child, {"key": f"{body['key']}/{n}"}, delay=logs.CHILD_DELAY if n == logs.DELAYED_CHILD else None
+        )
+        for n in range(body["children"])
+    ]
     results = " ".join([await each.result() for each in children])
     outcome = await ctx.step(last_async, ctx.instance_id, body, seen, results)
     await ctx.publish(RECEIPTS_QUEUE, {"key": body["key"], "outcome": outcome})

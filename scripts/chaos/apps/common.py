@@ -1,6 +1,6 @@
 """The app, with the processes that are the same in every release."""
 
-from scripts.chaos.apps import basic, operated, tasks
+from scripts.chaos.apps import basic, flowing, operated, tasks
 from scripts.chaos.workload import ANSWERS_QUEUE
 from worker import App, Callback
 
@@ -16,4 +16,5 @@ def build() -> App:
     # Kept until the operator has seen how they ended, and purges them.
     for process in (operated.failing, operated.booking, operated.booking_tasks):
         app.process(duplicate_key="key", keep_completed="7d")(process)
+    flowing.add_to(app)
     return app

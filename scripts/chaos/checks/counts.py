@@ -5,13 +5,13 @@ from collections import Counter
 
 from scripts.chaos.checks.causes import cause, repeats
 from scripts.chaos.checks.evidence import Evidence
-from scripts.chaos.logs import INTERRUPTED, UNDO
+from scripts.chaos.logs import INTERRUPTED, LIMITED_STEP, TICK, UNDO
 
 _FLOWING_WITHIN = 0.5
 
 
 def totals(evidence: Evidence) -> dict[str, int]:
-    times = sorted(step.time for step in evidence.steps)
+    times = sorted(step.time for step in evidence.steps if not step.key.startswith(TICK))
     confirmed = [event for event in evidence.events if event.what == "confirmed"]
     histories = evidence.instances.values()
     done = Counter(event.details for event in evidence.events if event.what == "answered")
@@ -37,6 +37,12 @@ def totals(evidence: Evidence) -> dict[str, int]:
         "pauses": done["pause", "ok"],
         "resumes": done["resume", "ok"],
         "purges": done["purge", "ok"],
+        "attempts under a rate limit": sum(step.name == LIMITED_STEP for step in evidence.steps),
+        "ticks": sum(key.startswith(TICK) for key in evidence.by_key),
+        "deadlines passed": sum(evidence.kind(each) == "overdue" for each in histories),
+        "batches": sum(key.startswith("batched/") for key in evidence.by_key),
+        "debounces": sum(key.startswith("debounced/") for key in evidence.by_key),
+        "intake stops": done["stop_intake", "ok"],
         "faults": len(evidence.faults),
         "faults while steps ran": sum(
             bisect_left(times, fault.began - _FLOWING_WITHIN) < bisect_left(times, fault.began)

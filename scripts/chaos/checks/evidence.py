@@ -21,6 +21,7 @@ class Sent:
     kind: str
     parameter: str
     first_copy: int
+    time: float
     first_confirmed_copy: float = math.inf
 
     @property
@@ -71,7 +72,7 @@ class Evidence:
             if kind == "answer":
                 self.answers[key] = parameter
             else:
-                sent = self.sent.setdefault(key, Sent(kind, parameter, int(event.subject)))
+                sent = self.sent.setdefault(key, Sent(kind, parameter, int(event.subject), event.time))
                 self.copies[event.subject] = sent
         elif event.what == "confirmed" and event.subject in self.copies:
             sent = self.copies[event.subject]

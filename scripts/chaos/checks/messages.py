@@ -4,10 +4,11 @@ from collections import defaultdict
 from itertools import pairwise
 
 from scripts.chaos.checks.evidence import Evidence, Findings, describe
-from scripts.chaos.logs import LAST_STEP, Step
+from scripts.chaos.logs import GATHERED, LAST_STEP, TICK, Step
 
 # Redis keeps deadlines in whole milliseconds.
 _TIMER_TOLERANCE = 0.002
+_OF_NO_ONE_MESSAGE = (TICK, *(f"{kind}/" for kind in GATHERED))
 
 
 def check_messages(evidence: Evidence) -> Findings:
@@ -18,12 +19,12 @@ def check_messages(evidence: Evidence) -> Findings:
                 yield "lost", f"{key} is unusable, and did not reach the dead queue"
         elif key in evidence.dead:
             yield "lost", f"{key} is usable, and went to the dead queue"
-        elif sent.confirmed and key not in evidence.by_key:
+        elif sent.confirmed and key not in evidence.by_key and sent.kind not in GATHERED:
             yield "lost", f"{key} had a publisher confirm, and no step of it began"
         elif sent.kind == "parent" and evidence.results(key):
             yield from _check_receipts(key, evidence)
     for key, histories in evidence.by_key.items():
-        if key not in evidence.sent and key not in children:
+        if key not in evidence.sent and key not in children and not key.startswith(_OF_NO_ONE_MESSAGE):
             yield "doubled", f"{key} was never sent, and has an instance"
         if len(histories) > 1:
             yield "doubled", f"{key} has instances {', '.join(each[0].instance for each in histories)}"

@@ -133,7 +133,7 @@ class Cancelling:
         future = awaiting.awaited_future(task)
         assert future is not None
         self._flow.tell_of_cancel(branch)
-        future.set_exception(InstanceCancelledError("the instance was cancelled"))
+        future.set_exception(self._flow.standing.cancellation())
 
     def pay_what_is_owed(self) -> bool:
         """Cancel a task that asyncio wanted cancelled, and that has no compensation under way."""

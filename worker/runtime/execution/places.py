@@ -23,7 +23,7 @@ SMALL_BODY = 64 * 1024
 """Bodies up to this size are bounded only by their count."""
 
 
-class Limit:
+class Room:
     """A semaphore that favours resumed instances, so that begun work ends first.
 
     Every eighth place goes to a new one all the same, or endless loops would keep new messages out.
@@ -89,13 +89,11 @@ class Places:
     """An instance needs a place in the worker, and first one among those of its process or of the threads."""
 
     def __init__(self, settings: Settings, catalog: Catalog) -> None:
-        self._all = Limit(settings.concurrency)
-        threads = settings.thread_limit and Limit(settings.thread_limit)
-        own = {
-            name: Limit(size) for name, each in catalog.latest.items() if (size := each.policy.concurrency)
-        }
+        self._all = Room(settings.concurrency)
+        threads = settings.thread_limit and Room(settings.thread_limit)
+        own = {name: Room(size) for name, each in catalog.latest.items() if (size := each.policy.concurrency)}
         self._aside: set[Instance] = set()
-        self._limits: dict[Process, list[Limit]] = {}
+        self._limits: dict[Process, list[Room]] = {}
         for process in catalog.versions:
             first = own.get(process.name) or (not process.is_async and threads)
             self._limits[process] = [first, self._all] if first else [self._all]
@@ -114,7 +112,7 @@ class Places:
         limits = self._limits[process]
         return limits[0].enter(resumed=resumed) if len(limits) == 1 else self._enter_both(limits, resumed)
 
-    async def _enter_both(self, limits: list[Limit], resumed: bool) -> bool:
+    async def _enter_both(self, limits: list[Room], resumed: bool) -> bool:
         return await limits[0].enter(resumed=resumed) and await limits[1].enter(resumed=resumed)
 
     async def enter_soon(self, process: Process) -> bool:

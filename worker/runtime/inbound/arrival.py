@@ -1,5 +1,6 @@
 """What both intakes do with a delivery: decode it, and confirm it at the stage that its process asks for."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,8 @@ class Entrances:
         self.core = core
         self._source = source
         self._by_process = {process: Entrance(core, process) for process in source.processes}
-        self.holds = [each.holds for each in self._by_process.values()]
+        self.each = list(self._by_process.values())
+        self.holds = [each.holds for each in self.each]
         first = source.processes[0]
         self.only = self._by_process[first] if first.when is None else None
         """The one that takes every message, if there is no `when`."""
@@ -47,6 +49,8 @@ class Entrance:
         self.process = process
         self.policy = process.policy
         self.holds = Holds(core, process.name)
+        self.give_back: Callable[[Delivery], None] = lambda _: None
+        """Takes a delivery that a stopped intake must not start."""
         self._warned_keyless = False
 
     def decode(self, delivery: Delivery) -> "Arrival | None":
@@ -55,8 +59,10 @@ class Entrance:
         try:
             if delivery.defect:
                 raise UnusableMessageError(delivery.defect)
-            argument = self.process.read_body(message)
+            argument = self.process.read_arrival(message)
             new = policy.plan(message, policy.key_of(message), self.core.cipher)
+            if policy.gathers:
+                policy.gather(new, message)
             if policy.may_start_afresh:
                 new.seed = policy.seed_of(message, new.key)
         except MemoryError:
@@ -121,7 +127,10 @@ class Arrival:
         if self.is_duplicate:
             return self._note_duplicate(*result[1:4])
         self.stands_for = self.new.address
-        self.entrance.core.count(self.entrance.process.name, "started")
+        if result[0] == b"gathered":
+            self.stands_for = Address(self.stands_for.partition, result[1].decode())
+        if self.stands_for == self.new.address:
+            self.entrance.core.count(self.entrance.process.name, "started")
         if self.confirming.after_checkpoint or result[0] == b"created":  # waiting for a turn is a wait
             self._confirm()
 

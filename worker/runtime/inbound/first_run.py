@@ -73,6 +73,8 @@ class FirstRun:
 
     async def store_and_run(self) -> Ending:
         instance, new = self._instance, self._arrival.new
+        if instance.process.name in self._core.valves.stopped:  # while it waited for its place
+            return Ending("lost")
         too_many = self._crashes > max(self._core.settings.max_recoveries, 1)
         try:
             if self._policy.first_checkpoint == "on_start" or too_many:

@@ -10,6 +10,7 @@ from worker.runtime.core import Core, log
 from worker.runtime.execution.places import NO_SHARE, SMALL_BODY, Share, outwait_shortage
 from worker.runtime.inbound.arrival import Arrival, Entrance, Entrances
 from worker.runtime.inbound.first_run import FirstRun
+from worker.runtime.inbound.stoppable import StoppableSubscription
 from worker.runtime.inbound.subscription import Subscription
 
 # Redis does not say when it has memory again.
@@ -23,9 +24,9 @@ def subscribe(core: Core, source: Source) -> Subscription:
         only = entrances.only
         core.work.start(_take(only, delivery) if only else _choose_and_take(entrances, delivery))
 
-    subscription = Subscription(core, source.queue, core.prefetch(*source.processes), receive)
-    for holds in entrances.holds:
-        holds.window = subscription.window
+    subscription = StoppableSubscription(core, source, receive)
+    for entrance in entrances.each:
+        entrance.holds.window, entrance.give_back = subscription.window, subscription.give_back
     return subscription
 
 
@@ -58,15 +59,17 @@ async def _take(entrance: Entrance, delivery: Delivery) -> None:
     core = entrance.core
     # A worker that is stopping gives the message back, by closing its channel.
     while delivery.alive and not core.stopping:
+        if entrance.process.name in core.valves.stopped:
+            return entrance.give_back(delivery)
         size, share = unpacked_size(delivery.message), NO_SHARE
         try:
             if size > SMALL_BODY:
                 share = await core.new_bytes.take(entrance.process.name, size)
                 if not delivery.alive or core.stopping:
-                    return
+                    return None
             try:
                 if (arrival := entrance.decode(delivery)) is None:
-                    return
+                    return None
             except MemoryError:
                 await outwait_shortage()
                 continue
@@ -74,7 +77,7 @@ async def _take(entrance: Entrance, delivery: Delivery) -> None:
             while writer.full and delivery.alive and not core.stopping:
                 await asyncio.sleep(_FULL_POLL)
             if await _see_through(arrival, share):
-                return
+                return None
         except StoreError as error:
             log.error("cannot store a message, and will try again: %s", error, extra={"event": "store_error"})
             await asyncio.sleep(1)

@@ -1,4 +1,4 @@
-"""Intake for a queue with a process whose instances take turns. One worker stores its messages, in order."""
+"""Intake for a queue whose messages one worker stores, in order: for turns, batches and debounces."""
 
 import asyncio
 import time
@@ -38,7 +38,7 @@ class OrderedIntake:
         for holds in self._entrances.holds:
             holds.window = self._window
         # Each has a lease, as a deploy may change which share the queue. They are taken in this order.
-        self._serial = sorted(name for name, policy in self._policies.items() if policy.takes_turns)
+        self._serial = sorted(name for name, policy in self._policies.items() if policy.is_ordered)
         self._lease_writers = [core.store.writer(Partition(name, 0)) for name in self._serial]
         self._deliveries: deque[Delivery] = deque()
         self._arrived = asyncio.Event()
@@ -47,6 +47,8 @@ class OrderedIntake:
         self._lease_deadline = 0
         """The same by Redis's clock."""
         self._full_backlogs: set[Partition] = set()
+        self._is_closed = False
+        """Stays true until the channel has closed, as later messages must not overtake refused ones."""
 
     @property
     def ready(self) -> bool:
@@ -56,6 +58,11 @@ class OrderedIntake:
     @property
     def _holds_lease(self) -> bool:
         return time.monotonic() < self._lease_until
+
+    @property
+    def _must_pause(self) -> bool:
+        self._is_closed |= self._core.valves.is_closed(self._policies)
+        return self._is_closed or self._core.stopping
 
     async def start(self) -> None:
         await self._core.broker.declare(self.queue)
@@ -88,8 +95,10 @@ class OrderedIntake:
     async def _serve(self) -> None:
         complaints = Complaints(f"cannot consume {self.queue.name}")
         while not self._core.stopping:
+            self._is_closed = False
             with suppress(WorkerError), complaints:
-                if self._holds_lease and await self._has_space() and await self._queue_is_free():
+                is_wanted = self._holds_lease and not self._must_pause
+                if is_wanted and await self._has_space() and await self._queue_is_free():
                     await self._consume()
             await asyncio.sleep(_POLL / 4)
         await asyncio.gather(*[each.write(transitions.release_intake()) for each in self._lease_writers])
@@ -98,7 +107,7 @@ class OrderedIntake:
         for policy in self._policies.values():
             for partition in policy.all_partitions:
                 # Going on only well below the bound keeps the consumer from flapping.
-                bound = policy.max_backlog * (0.9 if partition in self._full_backlogs else 1)
+                bound = _bound(policy) * (0.9 if partition in self._full_backlogs else 1)
                 if await self._core.store.count(partition, _backlog_status(policy)) >= bound:
                     await asyncio.sleep(_POLL)
                     return False
@@ -109,7 +118,7 @@ class OrderedIntake:
         # Twice, since a closing channel's consumer goes a moment before its messages are back.
         warn_at, free = time.monotonic() + _WARN_AFTER, 0
         while free < 2:
-            if not self._holds_lease or self._core.stopping:
+            if not self._holds_lease or self._must_pause:
                 return False
             depth = await self._core.broker.depth(self.queue.name)
             free = 0 if depth and depth.consumers else free + 1
@@ -132,7 +141,7 @@ class OrderedIntake:
                 await self._store_deliveries()
                 if self._full_backlogs:
                     self._warn_full()
-                if self._core.stopping or self._full_backlogs or self._window.is_outgrown:
+                if self._must_pause or self._full_backlogs or self._window.is_outgrown:
                     return  # never with a cancel, which can reorder what is given back
                 self._arrived.clear()
                 with suppress(TimeoutError):
@@ -169,12 +178,12 @@ class OrderedIntake:
         self._arrived.set()
 
     async def _store_deliveries(self) -> None:
-        while self._deliveries:
+        while self._deliveries and not self._is_closed:
             chunk = self._next_chunk()
             if self._deliveries and not chunk:
                 await outwait_shortage()
             await asyncio.gather(*[self._store(partition, taken) for partition, taken in chunk.items()])
-            if self._core.stopping or self._full_backlogs or not self._holds_lease:
+            if self._must_pause or self._full_backlogs or not self._holds_lease:
                 return
 
     def _next_chunk(self) -> dict[Partition, list[Arrival]]:
@@ -205,7 +214,7 @@ class OrderedIntake:
             _, results, backlog = await writer.write(
                 transitions.start_in_order([each.new for each in arrivals], deadline, _backlog_status(policy))
             )
-            if backlog >= policy.max_backlog:
+            if backlog >= _bound(policy):
                 self._full_backlogs.add(partition)
             for arrival, result in zip(arrivals, results, strict=True):
                 if result[0] not in (b"full", b"late"):
@@ -216,7 +225,7 @@ class OrderedIntake:
                 for each in arrivals
                 if each.stands_for is None and (each.confirmed or each.delivery.alive)
             ]
-            if arrivals and self._core.stopping and not arrivals[0].confirmed:
+            if arrivals and self._must_pause and not arrivals[0].confirmed:
                 return
             if arrivals:
                 await asyncio.sleep(_POLL)
@@ -228,6 +237,11 @@ class OrderedIntake:
             self._receive(arrival.delivery)
 
 
+def _bound(policy: Policy) -> int:
+    """A batch counts as the messages that it can hold."""
+    return max(policy.max_backlog // policy.batch.size, 2) if policy.batch else policy.max_backlog
+
+
 def _backlog_status(policy: Policy) -> str:
-    """A process that merely shares the queue takes no turns, and its backlog waits for a worker instead."""
+    """The backlog of a process that takes no turns waits for a worker instead."""
     return "created" if policy.takes_turns else "enqueued"

@@ -21,17 +21,24 @@ class Window:
 
     def __init__(self, core: Core, prefetch: int) -> None:
         self._core = core
+        self.is_shut = False
         self._prefetch = self._size = prefetch
         self._consumer: Consumer | None = None
 
     async def consume(self, queue: Queue, receive: Callable[[Delivery], None]) -> Consumer:
-        self._size = self._prefetch
+        self._size, self.is_shut = self._prefetch, False
         self._consumer = await self._core.broker.consume(queue, self._prefetch, receive)
         return self._consumer
 
+    async def shut_or_open(self) -> None:
+        """Stop the deliveries but keep their channel, or undo that."""
+        assert self._consumer is not None
+        self._size, self.is_shut = self._prefetch, not self.is_shut
+        await (self._consumer.cancel() if self.is_shut else self._consumer.widen())
+
     async def widen_past(self, held: int) -> None:
         """Let RabbitMQ go on delivering, though so many deliveries stay unconfirmed."""
-        if self._consumer and held * 2 > self._size and not self._core.stopping:
+        if self._consumer and held * 2 > self._size and not (self.is_shut or self._core.stopping):
             self._size += self._prefetch
             with suppress(WorkerError):  # its channel has closed, and it begins afresh
                 await self._consumer.widen()

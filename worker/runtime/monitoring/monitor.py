@@ -8,7 +8,7 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 
 from prometheus_client import Metric, ProcessCollector
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from worker.broker.connection import RefusedError
 from worker.model.errors import WorkerError
@@ -17,13 +17,27 @@ from worker.process.policy import Policy
 from worker.runtime.core import Core
 from worker.runtime.monitoring.endpoint import Endpoint
 from worker.runtime.monitoring.metrics import Metrics
-from worker.store import listing
+from worker.store import listing, schedules
 
 _REDIS_PATIENCE, _RABBIT_PATIENCE = 2.0, 1.0
 _GAUGES = {
     "stuck_outboxes": ("worker_stuck_outboxes", "Outboxes whose next message could not be published."),
     "stranded": ("worker_stranded_instances", "Unfinished instances whose version no live worker has."),
     "mismatched": ("worker_mismatched_instances", "Instances paused as their journal and code disagree."),
+    "intake_stopped": ("worker_intake_stopped", "1 while an operator has stopped the intake."),
+    "throttled": ("worker_throttled_instances", "Instances that wait for a rate limit."),
+    "delayed": ("worker_delayed_instances", "Instances whose start is delayed."),
+    "gathering": ("worker_gathering_instances", "Batches and debounces that wait for further messages."),
+}
+_TOTALS = {
+    "gathered": ("worker_gathered_messages", "Messages that batches and debounces took in, on all workers."),
+    "deadlines_passed": ("worker_deadlines_passed", "Instances whose deadline passed, on all workers."),
+    "ticks": ("worker_ticks", "Ticks of the schedule that started an instance, on all workers."),
+    "ticks_skipped": ("worker_ticks_skipped", "Ticks left out for an overlap or a backlog, on all workers."),
+}
+_TICKS = {
+    "next": ("worker_next_tick_timestamp_seconds", "When the schedule ticks next."),
+    "last": ("worker_last_tick_timestamp_seconds", "The time of the last tick that started an instance."),
 }
 
 
@@ -94,20 +108,27 @@ async def _counts(core: Core) -> dict[str, Counter[str]]:
         live = listing.live_versions(workers, policy.name) | set(core.catalog.versions_of(policy.name))
         for partition in policy.all_partitions:
             totals[policy.name].update(await listing.counts(core.store, partition, live))
+        if (stored := await schedules.read(core.store, policy.name)).rule:
+            totals[policy.name].update(next=stored.next, last=stored.last)
     with suppress(TimeoutError, WorkerError):  # too low a demand would scale workers away, so give none
         async with asyncio.timeout(_RABBIT_PATIENCE):
-            for name, ready in (await _ready_messages(core, policies)).items():
+            for name, ready in (await _ready_messages(core, policies, totals)).items():
                 unstored = sum(each.get("unstored", {}).get(name, 0) for each in workers)
                 totals[name]["demand"] = ready + unstored + totals[name]["enqueued"] + totals[name]["running"]
     return totals
 
 
-async def _ready_messages(core: Core, policies: list[Policy]) -> dict[str, int]:
+async def _ready_messages(
+    core: Core, policies: list[Policy], totals: dict[str, Counter[str]]
+) -> dict[str, int]:
     """A shared queue counts for its first process. A resume message's instance is counted as enqueued."""
     owners: dict[str, str] = {}
     for policy in sorted(policies, key=lambda each: each.name):
         for queue in (policy.queue, policy.replies_queue.name, *(each.queue for each in policy.callbacks)):
             owners.setdefault(queue, policy.name)
+    for policy in policies:
+        if totals[policy.name]["intake_stopped"]:  # no worker would take them
+            owners.pop(policy.queue, None)
     ready = {policy.name: 0 for policy in policies}
     for queue, name in owners.items():
         try:
@@ -133,8 +154,13 @@ def _stored(totals: dict[str, Counter[str]]) -> Iterator[Metric]:
         if "demand" in counts:
             demand.add_metric([name], counts["demand"])
     yield demand
-    for count, (metric, meaning) in _GAUGES.items():
-        family = GaugeMetricFamily(metric, meaning, labels=["process"])
+    for count, (metric, meaning) in (_GAUGES | _TOTALS | _TICKS).items():
+        family = (CounterMetricFamily if count in _TOTALS else GaugeMetricFamily)(
+            metric, meaning, labels=["process"]
+        )
         for name, counts in totals.items():
-            family.add_metric([name], counts[count])
+            if count not in _TICKS:
+                family.add_metric([name], counts[count])
+            elif counts[count]:
+                family.add_metric([name], counts[count] / 1000)
         yield family

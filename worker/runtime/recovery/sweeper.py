@@ -12,6 +12,7 @@ from worker.model.errors import WorkerError
 from worker.model.message import Message
 from worker.process.policy import Policy
 from worker.runtime.core import Core, log
+from worker.runtime.flow.timetable import Timetable
 from worker.runtime.inbound.offers import Offers
 from worker.runtime.inbound.subscription import Complaints
 from worker.runtime.recovery.outbox import Outboxes
@@ -47,6 +48,8 @@ class Sweeper:
         self._writer.collect = core.lanes.engine.run_calls
         self._writer.on_due = self.wake_in
         self._writer.on_news = self._on_news
+        self._writer.on_stop = partial(core.valves.hear_stop, partition)
+        self._timetable = Timetable(core, policy) if partition.number == 0 else None
         process = core.catalog.latest.get(policy.name)
         self._offers = Offers(core, process, partition) if process and core.takes_shortcuts else None
         self._writer.taker = self._offers
@@ -55,6 +58,8 @@ class Sweeper:
 
     async def start(self) -> None:
         await self._writer.write(transitions.renew())
+        if self._timetable:
+            await self._timetable.start()
         self._core.loops.keep(self._keep_lease)
         self._core.loops.keep(self._keep_sweeping)
         self._core.loops.keep(self._keep_reconciling)
@@ -73,14 +78,19 @@ class Sweeper:
             self._alarm = self._loop.call_later(seconds, self._ring)
 
     async def sweep_once(self) -> None:
-        core = self._core
+        core, policy = self._core, self._policy
         can_publish = core.broker.can_publish
         resume_room = max(_MAX_RESUMES - self._publishing, 0) if can_publish else 0
         outbox_room = self._outboxes.room if can_publish else 0
         result = await self._writer.write(
-            transitions.sweep(resume_room, outbox_room, *self._policy.completed_bound)
+            transitions.sweep(
+                resume_room, outbox_room, *policy.completed_bound, policy.retention("cancelled")
+            )
         )
-        _, orphans, resumes, outboxes, next_in, timer_lag, outbox_lag = result
+        _, orphans, resumes, outboxes, next_in, timer_lag, outbox_lag, throttled, has_schedule = result
+        core.valves.hear_throttled(self._partition, throttled, policy.max_backlog)
+        if has_schedule and self._timetable:
+            self._timetable.run()
         if resumes:
             self._publishing += len(resumes)
             core.sending.start(self._ask_for_workers(resumes))

@@ -6,14 +6,16 @@
 -- transition safe to send twice.
 --
 -- Returns msgpack: {whether the sender's lease had lapsed, ms until new work is due or -1, results, news
---   of the sender's running instances, whether the batch made news for another worker, the instances taken}.
+--   of the sender's running instances, whether the batch made news for another worker, the instances taken,
+--   whether the intake is stopped}.
 
 -- Any batch from a worker renews its lease.
 local function renew_lease()
   local deadline = tonumber(call('ZSCORE', LEASES, SENDER))
   call('ZADD', LEASES, NOW + LEASE, SENDER)
   -- If no worker was heard for a while, Redis itself was probably away: let the living renew first.
-  local heard = tonumber(call('HGET', META, 'heard'))
+  local heard, stopped = unpack(call('HMGET', META, 'heard', 'stopped'))
+  is_stopped = stopped ~= false
   if heard and NOW - heard > LEASE / 2 then call('HSET', META, 'no_orphans_before', NOW + math.min(LEASE, 6000)) end
   call('HSET', META, 'heard', NOW_TEXT)
   return not deadline or deadline <= NOW
@@ -39,6 +41,7 @@ if number == last then
 else
   local results = {}
   for n, transition in ipairs(cmsgpack.unpack(ARGV[5])) do
+    transition_number = n
     local ok, result = pcall(run, transition)
     if not ok then result = {'error', type(result) == 'table' and result.err or tostring(result)} end
     results[n] = result or 'ok'
@@ -50,7 +53,7 @@ else
   if sequence then call('HSET', META, 'sequence', text(sequence)) end
   local news = LEASE > 0 and call('SPOP', NEWS .. SENDER, 10000) or {}
   local due_in = soonest and math.max(soonest - NOW, 0) or -1
-  reply = cmsgpack.pack({lapsed, due_in, results, news, news_for_others, taken})
+  reply = cmsgpack.pack({lapsed, due_in, results, news, news_for_others, taken, is_stopped})
 end
 -- Written on a repeat too: WAIT covers earlier writes only if this connection has just written.
 call('HSET', receipt, 'number', ARGV[2], 'reply', reply)

@@ -45,7 +45,7 @@ end
 -- handed over or published, is left to RabbitMQ.
 local function take(instance)
   local is_wanted = OFFER and #taken < OFFER.room and instance.version == OFFER.version
-  if not is_wanted or instance.crashes or instance.resumes_sent then return false end
+  if not is_wanted or instance.crashes or instance.resumes_sent or instance.due then return false end
   if tonumber(instance.format) > tonumber(FORMAT) or not has_share() then return false end
   taken[#taken + 1] = claim(instance)
   return true

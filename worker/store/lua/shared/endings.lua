@@ -11,7 +11,8 @@ end
 
 local function data_keys(instance)
   local id = instance.id
-  return {STATE .. id, PAYLOAD .. id, STEPS .. id, not instance.plain and HISTORY .. id or nil}
+  if instance.plain then return {STATE .. id, PAYLOAD .. id, STEPS .. id} end
+  return {STATE .. id, PAYLOAD .. id, STEPS .. id, HISTORY .. id, instance.messages and GATHERED_KEYS .. id}
 end
 
 -- Holds all that the sweeper needs to clear the indexes once the state itself has expired.
@@ -22,6 +23,8 @@ end
 local function on_duplicate_keys(instance, command, ...)
   if instance.key then call(command, DUPLICATE .. instance.key, ...) end
   if instance.start_key then call(command, DUPLICATE .. instance.start_key, ...) end
+  if not instance.messages then return end
+  for _, key in ipairs(call('LRANGE', GATHERED_KEYS .. instance.id, 0, -1)) do call(command, DUPLICATE .. key, ...) end
 end
 
 local function expire_duplicate_key(instance, milliseconds)
@@ -46,8 +49,10 @@ end
 -- `policy` is {ms to keep the instance, ms to keep its duplicate key, whether a failure holds its turn}.
 local function conclude(instance, status, value, policy)
   local id = instance.id
+  if instance.overdue and status == 'cancelled' then value = cmsgpack.pack({'DeadlinePassed', '', ''}) end
   call('HSET', STEPS .. id, END, cmsgpack.pack({status, value, NOW, NOW, 0}))
   drop_waits(instance)
+  drop_alarms(instance)
   unset(instance, 'pause')
   set_status(instance, status, nil, 'keep', policy[1], 'key_ttl', policy[2])
   count(status)
@@ -55,4 +60,11 @@ local function conclude(instance, status, value, policy)
   if status ~= 'failed' then expire_duplicate_key(instance, instance.key_ttl) end
   if instance.parent then report(id, id, instance.parent, status, value) end
   retire(instance)
+end
+
+-- A worker that runs it hears the news, and then finds that it has lost it.
+local function cancel_now(instance, policy)
+  notify(instance, ':cancel')
+  call('ZREM', DUE, instance.id)
+  conclude(instance, 'cancelled', '', policy)
 end

@@ -66,6 +66,10 @@ local function set_status(instance, status, detail, ...)
     set_indexed(instance.id, status, instance.search, '0')
     if before == 'running' then change_member('S', OWNED .. instance.owner, instance.id, false) end
     if status == 'running' then change_member('S', OWNED .. SENDER, instance.id, true) end
+    if instance.throttled then
+      change_member('S', THROTTLED, instance.id, false)
+      unset(instance, 'throttled')
+    end
     local stays_plain = instance.plain and (not before or FINISHED[status] or status == 'waiting')
     if not stays_plain then remember(instance, status, detail) end
   end
@@ -77,6 +81,7 @@ end
 local function enqueue(instance, reason, delay)
   unset(instance, 'resumes_sent')
   if instance.pause then return set_status(instance, 'paused') end
+  if instance.due then return set_status(instance, 'waiting') end
   if delay then
     set_status(instance, 'enqueued', reason, 'resumes_sent', '0')
     return schedule(DUE, instance.id, NOW + delay)
@@ -94,9 +99,9 @@ local function is_settled(instance)
   return instance.waited ~= nil or (instance.status ~= 'running' and instance.status ~= 'enqueued')
 end
 
--- What an operator has asked of a running instance.
+-- What an operator, or its deadline, has asked of a running instance.
 local function request(cancel, pause)
-  return pause and 'pause' or cancel and 'cancel' or 'ok'
+  return pause and 'pause' or cancel == 'deadline' and cancel or cancel and 'cancel' or 'ok'
 end
 
 -- Tells the owner of a running instance that a wait has closed, or of an operator's request. The reply

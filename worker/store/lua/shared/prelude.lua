@@ -24,6 +24,7 @@ local NOW_TEXT = text(NOW)
 -- Followed by an instance id.
 local STATE, PAYLOAD, STEPS = PREFIX .. 'state:', PREFIX .. 'payload:', PREFIX .. 'steps:'
 local HISTORY, WAITS, OUTBOX = PREFIX .. 'history:', PREFIX .. 'waits:', PREFIX .. 'outbox:'
+local GATHERED_KEYS = PREFIX .. 'keys:'
 -- Followed by a duplicate key, a worker id and a status.
 local DUPLICATE, OWNED, INDEX = PREFIX .. 'key:', PREFIX .. 'owned:', PREFIX .. 'index:'
 local NEWS = PREFIX .. 'news:' -- followed by a worker id
@@ -31,12 +32,16 @@ local NEWS = PREFIX .. 'news:' -- followed by a worker id
 local META, COUNTS, LEASES = PREFIX .. 'meta', PREFIX .. 'counts', PREFIX .. 'worker-leases'
 local FORMAT_1_LEASES = PREFIX .. 'leases'
 local DUE, EXPIRING = PREFIX .. 'due', PREFIX .. 'expiring'
+local THROTTLED, SCHEDULE = PREFIX .. 'throttled', PREFIX .. 'schedule'
 local OUTBOXES, OUTBOX_ERRORS = PREFIX .. 'outboxes', PREFIX .. 'outbox-errors'
 
 local transitions = {}
 
 -- What the batch gathers, and writes or reports once at its end.
 local counts, sequence, soonest, news_for_others, woken = {}, nil, nil, false, {}
+
+-- Which transition of the batch this is, and whether an operator has stopped the intake. Only workers read that.
+local transition_number, is_stopped = 0, false
 
 -- False while the partition may still be run by workers of format 1. See upgrade.lua.
 local function is_upgraded() return LEASE > 0 or call('TYPE', FORMAT_1_LEASES).ok == 'string' end
@@ -59,3 +64,5 @@ end
 local function due_members(index, limit)
   return call('ZRANGEBYSCORE', index, '-inf', NOW_TEXT, 'LIMIT', 0, limit)
 end
+
+local function first_score(index) return tonumber(call('ZRANGE', index, 0, 0, 'WITHSCORES')[2]) end

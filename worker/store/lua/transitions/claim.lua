@@ -7,6 +7,7 @@ function transitions.claim(id, version, suspect_at)
   local instance = load(id)
   if not instance or instance.status ~= 'enqueued' or instance.version ~= version then return 'stale' end
   if tonumber(instance.format) > tonumber(FORMAT) then return 'stale' end
+  if instance.due then return enqueue(instance) or 'stale' end -- a client of format 1 has resumed it early
   if suspect_at and (tonumber(instance.crashes) or 0) >= suspect_at then return 'suspect' end
   call('ZREM', DUE, id)
   return {'claimed', claim(instance)}

@@ -31,15 +31,9 @@ transitions.retry = operation(function(instance) return instance.status == 'fail
   end
   unset(instance, 'error', 'crashes', 'keep', 'key_ttl')
   remember(instance, 'retried')
+  set_deadline(instance)
   line_up(instance)
 end)
-
--- A worker that runs it hears the news, and then finds that it has lost it.
-local function cancel_now(instance, policy)
-  notify(instance, ':cancel')
-  call('ZREM', DUE, instance.id)
-  conclude(instance, 'cancelled', '', policy)
-end
 
 -- An instance that has run is resumed to compensate, unless the cancel is forced. One that never ran, or
 -- failed and holds its serial key, ends here.
@@ -73,7 +67,8 @@ end)
 transitions.resume = operation(is_unfinished, function(instance)
   unset(instance, 'pause')
   if instance.status ~= 'paused' then return end
-  if awaits_turn(instance) then set_status(instance, 'created') else enqueue(instance, 'resumed') end
+  if awaits_turn(instance) and not instance.due then return set_status(instance, 'created') end
+  enqueue(instance, 'resumed')
 end)
 
 -- Deletes a finished instance. Its duplicate key lives out its own time, and its parent hears of its end.
@@ -102,3 +97,8 @@ transitions.purge = operation(may_purge, function(instance, force, policy)
   call('HDEL', OUTBOX_ERRORS, id)
   call('UNLINK', OUTBOX .. id, unpack(data_keys(instance)))
 end)
+
+-- On every worker. It is about the partition, and not one instance.
+function transitions.set_intake(stopped)
+  if stopped then call('HSET', META, 'stopped', NOW_TEXT) else call('HDEL', META, 'stopped') end
+end

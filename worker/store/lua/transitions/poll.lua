@@ -1,6 +1,6 @@
 -- A checkpoint that also opens a wait, if it is not open yet, and closes it if it is over.
 --
--- Takes: `timeout` in ms, or -1; `addresses` of the callbacks that would close it; `cancellable`,
+-- Takes: `timeout` in ms, or -1, or {the time itself}; `addresses` of the callbacks that would close it; `cancellable`,
 --   whether a request to cancel closes it.
 -- Returns: {the answer of a checkpoint, the wait's record or false, ms until its deadline or -1}.
 local function subscribe(id, step, wait)
@@ -34,6 +34,11 @@ local function time_out(instance, step, wait)
   end
 end
 
+local function deadline_for(timeout)
+  if type(timeout) == 'table' then return math.max(timeout[1], NOW) end
+  return timeout < 0 and 0 or NOW + timeout
+end
+
 function transitions.poll(id, token, steps, outbox, step, timeout, addresses, cancellable)
   local instance = load_owned(id, token)
   if not instance then return {'lost', false, -1} end
@@ -42,7 +47,7 @@ function transitions.poll(id, token, steps, outbox, step, timeout, addresses, ca
   if is_for_child(step) then make_way_for_news(instance, step, 'interrupted') end
   if call('HEXISTS', STEPS .. id, step) == 0 then
     local opened = open_wait(id, step)
-    local wait = opened or {NOW, timeout < 0 and 0 or NOW + timeout, next_number(), addresses}
+    local wait = opened or {NOW, deadline_for(timeout), next_number(), addresses}
     if instance.cancel and cancellable and is_for_child(step) then
       -- No record, as the compensation may still want the child's news.
       drop_wait(id, step, wait)

@@ -17,6 +17,8 @@ function transitions.register(name, partitions, description, replace)
   call(replace and 'HSET' or 'HSETNX', PROCESSES, name, description)
 end
 
+function transitions.register_limit(name, description) call('HSET', PREFIX .. 'limits', name, description) end
+
 -- Lists the sender as alive for `lifetime` ms, and unlists workers whose time is up.
 function transitions.announce(description, lifetime)
   for _, worker in ipairs(due_members(WORKER_DEADLINES, 100)) do transitions.unlist(worker) end

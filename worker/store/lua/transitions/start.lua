@@ -2,13 +2,14 @@
 --
 -- Takes: `fields`, further state as {name, value, ...}; `mode`, which is 'run' (the sender runs it),
 --   'go_on' (the sender is already running it), 'enqueue' or 'child'. A full Redis refuses only
---   'run' and 'enqueue', so that work under way can finish.
--- Returns: {'running', token}, {'enqueued'}, {'created'}, {'full'} or
+--   'run' and 'enqueue', so that work under way can finish. A stopped intake refuses 'run' in the same way.
+--   The field `due` is a time, or with a + a delay.
+-- Returns: {'running', token}, {'enqueued'}, {'created'}, {'waiting'}, {'full'} or
 --   {'duplicate', the original's id, whether its body differs, whether it is settled, whether it has
 --   the same seed, which `fields` has last}.
 -- Twice: the key holds the id, so a repeat knows itself even without the batch's receipt.
 function transitions.start(id, version, payload, key, digest, fields, mode, steps, outbox)
-  if FULL and (mode == 'run' or mode == 'enqueue') then return {'full'} end
+  if FULL and mode == 'enqueue' or mode == 'run' and (FULL or is_stopped) then return {'full'} end
   local holder = key and call('SET', DUPLICATE .. key, id .. ' ' .. digest, 'NX', 'GET')
   local original_id, original_digest
   if holder then original_id, original_digest = string.match(holder, '^(%w+) (.*)$') end
@@ -36,23 +37,31 @@ function transitions.start(id, version, payload, key, digest, fields, mode, step
   if instance.plain then
     set_status(instance, 'running', SENDER, 'format', FORMAT, 'version', version, 'created', NOW_TEXT,
       'plain', '1', 'owner', SENDER, 'token', next_number(), unpack(fields))
+    set_deadline(instance)
     return {'running', instance.token}
   end
   local format = is_upgraded() and FORMAT or '1'
   if awaits_turn(instance) and not instance.arrival then fields = {'arrival', next_number(), unpack(fields)} end
   set_status(instance, 'created', nil, 'format', format, 'version', version, 'created', NOW_TEXT, unpack(fields))
-  line_up(instance)
+  if instance.due then
+    postpone(instance, (string.sub(instance.due, 1, 1) == '+' and NOW or 0) + instance.due)
+    set_status(instance, 'waiting')
+  else
+    set_deadline(instance)
+    line_up(instance)
+  end
   return {instance.status}
 end
 
--- Several starts that a full Redis must take or refuse together, since their order matters.
+-- Several starts, or messages to gather, that Redis must take or refuse together, since their order matters.
 --
 -- Takes: `deadline`, the end of the sender's intake lease, or false; `counted`, a status.
 -- Returns: {'ok', the result of each start or {'late'}, how many instances now have that status}.
 function transitions.start_in_order(starts, deadline, counted)
-  local results, is_late = {}, deadline and NOW > deadline
+  local results, is_late = {}, deadline and (NOW > deadline or is_stopped)
   for n, packed in ipairs(starts) do
-    results[n] = is_late and {'late'} or transitions.start(unpack(cmsgpack.unpack(packed), 2))
+    local start = cmsgpack.unpack(packed)
+    results[n] = is_late and {'late'} or transitions[start[1]](unpack(start, 2))
   end
   write_members()
   return {'ok', results, call('ZCARD', INDEX .. counted)}

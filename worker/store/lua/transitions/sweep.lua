@@ -3,8 +3,10 @@
 --
 -- Takes: how many resume messages and outboxes the sender can take on; 0 while it cannot publish.
 --   `most_completed`, the partition's share of max_completed, or false; `least_age`, the ms that those stay anyway.
+--   `policy`, for an instance that its deadline ends.
 -- Returns: {'ok', orphan ids, {{id, version, messages sent before}}, {{outbox, items, the time}},
---   ms until the next round has work or -1, timer lag in ms, outbox lag in ms}.
+--   ms until the next round has work or -1, timer lag in ms, outbox lag in ms, how many instances wait for a
+--   rate limit, whether the partition has a schedule}.
 local SWEEP_BATCH = 200
 
 local function enqueue_orphans()
@@ -89,8 +91,6 @@ local function check_gates()
   end
 end
 
-local function first_score(index_key) return tonumber(call('ZRANGE', index_key, 0, 0, 'WITHSCORES')[2]) end
-
 -- Clears the index entries of expired instances. Returns 'more' or 'ok'.
 function transitions.trim()
   local expired = due_members(EXPIRING, 1000)
@@ -112,7 +112,7 @@ local function thin_out(most, least_age)
     local id = string.match(members[n], '^(%w+) completed ')
     if id then
       if excess == 0 or (tonumber(call('HGET', STATE .. id, 'updated')) or 0) > NOW - least_age then break end
-      call('UNLINK', unpack(data_keys({id = id})))
+      call('UNLINK', unpack(data_keys({id = id, messages = true})))
       call('ZADD', EXPIRING, 0, members[n])
       excess = excess - 1
     end
@@ -127,10 +127,11 @@ local function thin_out(most, least_age)
   return is_through
 end
 
-function transitions.sweep(resume_room, outbox_room, most_completed, least_age)
+function transitions.sweep(resume_room, outbox_room, most_completed, least_age, policy)
   local before = soonest
   local orphans = enqueue_orphans()
   local unfinished = #orphans == SWEEP_BATCH
+  local next_alarm = transitions.ring_alarms(policy)
   check_gates()
   transitions.census()
   give_up_callbacks()
@@ -146,12 +147,12 @@ function transitions.sweep(resume_room, outbox_room, most_completed, least_age)
   local outboxes = take_outboxes(math.min(outbox_room, SWEEP_BATCH))
 
   local next_at = math.min(
-    unfinished and NOW or math.huge,
+    unfinished and NOW or next_alarm or math.huge,
     resume_room > 0 and first_score(DUE) or math.huge,
     outbox_room > 0 and first_score(OUTBOXES) or math.huge,
     first_score(UNCLAIMED) or math.huge)
   -- What this round scheduled, it has taken or counted in `next_at`.
   soonest = before
   return {'ok', orphans, resumes, outboxes, next_at == math.huge and -1 or math.max(next_at - NOW, 0),
-    timer_lag, outbox_lag}
+    timer_lag, outbox_lag, call('SCARD', THROTTLED), call('EXISTS', SCHEDULE) == 1}
 end

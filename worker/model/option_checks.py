@@ -1,0 +1,30 @@
+"""Checking the parts of an option that can be given in code or in the settings."""
+
+from typing import Any
+
+from worker.model.durations import seconds
+from worker.model.errors import DefinitionError
+
+
+class OptionError(DefinitionError, ValueError):
+    """Also a ValueError, so that pydantic reports it with the place of the setting."""
+
+
+def checked_period(value: Any, what: str, least: float = 0.001) -> float:
+    try:
+        period = seconds(value)
+    except ValueError as error:
+        raise OptionError(f"{what}: {error}") from None
+    if period < least:
+        raise OptionError(f"{what} is {value!r}: give {least * 1000:g}ms or more")
+    return period
+
+
+def check_count(value: object, what: str, most: int) -> None:
+    if type(value) is not int or not 1 <= value <= most:
+        raise OptionError(f"{what} is {value!r}: give a whole number from 1 to {most:,}")
+
+
+def check_choice(value: object, what: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise OptionError(f"{what} is {value!r}: use one of {', '.join(choices)}")

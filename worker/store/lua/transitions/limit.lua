@@ -1,0 +1,55 @@
+-- Rate limits. Each has a hash tag of its own.
+--
+-- A key has three times. `paid` is the generic cell rate algorithm's, and alone decides whether an attempt begins.
+-- The other two are the ends of lines, which only say when to ask again, so that those who wait come one by one:
+-- `line` for newcomers, and `late` for those who came back and found no room, as after an outage.
+
+local RATE, BUSY = PREFIX .. 'rate:', PREFIX .. 'busy'
+local EXACT_NOW = clock[1] * 1000 + clock[2] / 1000
+-- If a key's turns have gone unused for so long, those in its lines have been cancelled, or have no worker.
+local DESERTED = 2000
+
+local function read(key)
+  local packed = call('GET', RATE .. key)
+  local paid, line, late = unpack(packed and cmsgpack.unpack(packed) or {0, 0, 0})
+  if paid < NOW - DESERTED then return paid, 0, 0 end
+  return paid, line, late
+end
+
+local function write(key, paid, line, late)
+  call('SET', RATE .. key, cmsgpack.pack({paid, line, late}), 'PXAT', text(paid + DESERTED + 1))
+end
+
+local function list_as_busy(key, free_at)
+  call('ZREMRANGEBYSCORE', BUSY, '-inf', NOW_TEXT)
+  call('ZADD', BUSY, 'GT', text(free_at), key)
+  call('PEXPIREAT', BUSY, text(call('ZRANGE', BUSY, -1, -1, 'WITHSCORES')[2] + 1))
+end
+
+-- Takes: `waited`, which is 0, 1 after the first line, or 2 after the second; `patience`, the ms that the sender
+--   would wait in memory.
+-- Returns: {'go' or 'wait', the ms until the attempt may begin or the sender should ask again}.
+function transitions.admit(key, interval, burst, waited, patience)
+  local paid, line, late = read(key)
+  local free_at = math.max(paid - (burst - 1) * interval, EXACT_NOW)
+  local others = waited == 0 and math.max(line, late) or waited == 1 and late or 0
+  if others <= EXACT_NOW + interval and free_at <= EXACT_NOW + patience then
+    write(key, math.max(paid, EXACT_NOW) + interval, line, late)
+    return {'go', free_at - EXACT_NOW}
+  end
+  local at = math.max(free_at, waited == 0 and others or late)
+  if waited == 0 then line = at + interval else late = at + interval end
+  write(key, paid, line, late)
+  list_as_busy(key, at)
+  return {'wait', math.ceil(at - EXACT_NOW)}
+end
+
+-- Lets no attempt begin for `length` ms, and then one at a time.
+function transitions.hold_limit(key, interval, burst, length)
+  local paid, line, late = read(key)
+  write(key, math.max(paid, EXACT_NOW + length + (burst - 1) * interval), line, late)
+  list_as_busy(key, NOW + length)
+end
+
+-- For the test kit: the next to ask finds room.
+function transitions.skip_limit(key) call('DEL', RATE .. key) end
