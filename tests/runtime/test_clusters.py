@@ -11,6 +11,7 @@ import pytest
 
 from scripts.support.sentinels import SentinelSet
 from scripts.support.topology import command
+from tests.apps import flowing
 from tests.support.amqp import Amqp
 from tests.support.journal import until
 from tests.support.topologies import RabbitCluster, RedisCluster
@@ -211,3 +212,23 @@ def test_a_quorum_queue_survives_the_loss_of_its_leaders_node(make_stack, redis_
         assert len(stack.journal.read("second")) < COUNT
         assert_nothing_lost_or_repeated(stack)
         assert all(worker.logged("rabbitmq_back") for worker in workers)
+
+
+@pytest.mark.slow
+def test_flow_control_works_on_a_redis_cluster(make_stack, rabbit):
+    stack = make_stack(rabbit, RedisCluster())
+    spread = {"partitions": 4, "deadline": "1h"}
+    options = dict.fromkeys(("limited", "bulk", "reindex"), spread) | {
+        "ticking": {"schedule": {"every": 0.2}}
+    }
+    stack.embed(flowing.app, process=options)
+    stack.client.stop_intake("limited")
+    for process in ("limited", "bulk", "reindex"):
+        stack.amqp.publish(process, *[{"id": n, "user": n % 5} for n in range(40)])
+    stack.client.start("limited", {"id": 40}, delay=0.5).result(30)
+    stack.client.start_intake("limited")
+    stack.wait_counts("limited", completed=41)
+    stack.wait_counts("bulk", gathered=40, waiting=0)
+    stack.wait_counts("reindex", gathered=40, gathering=5)
+    stack.journal.wait("tick", 2)
+    assert list(stack.client.stats()["limits"]) == ["gateway"]

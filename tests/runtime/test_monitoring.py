@@ -4,12 +4,14 @@ import re
 import socket
 import subprocess
 import threading
+import time
 from contextlib import closing
 
 import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.apps import flowing
 from tests.apps.watched import app
 from tests.support.journal import pass_gate, until
 from tests.support.stack import ROOT
@@ -211,3 +213,40 @@ def test_demand_counts_what_a_worker_holds_and_has_not_stored(stack):
     until(lambda: stack.amqp.depth("job")[0] == 4 and shows(9))
     stack.journal.open("go")
     until(lambda: shows(0))
+
+
+def test_flow_control_shows_in_the_metrics_and_the_commands(stack):
+    options = {"ticking": {"schedule": {"every": 0.2}}, "limited": {"deadline": "1d"}}
+    address = stack.embed(
+        flowing.app, http=ANY_PORT, limit={"gateway": {"rate": "1/h"}}, process=options
+    ).http_address
+    stack.amqp.publish("limited", {"id": 1}, {"id": 2})
+    stack.amqp.publish("reindex", {"id": 1, "user": "a"}, {"id": 2, "user": "a"})
+    stack.client.start("limited", {"id": 3}, delay="1h")
+    stack.client.stop_intake("bulk")
+    stack.amqp.publish("bulk", {"id": 1})
+    stack.wait_counts("limited", throttled=1)
+    stack.wait_counts("reindex", gathered=2)
+    stack.journal.wait("tick")
+    for name, process, value in [
+        ("throttled_instances", "limited", 1),
+        ("delayed_instances", "limited", 1),
+        ("gathering_instances", "reindex", 1),
+        ("gathered_messages_total", "reindex", 2),
+        ("intake_stopped", "bulk", 1),
+        ("demand", "bulk", 0),
+    ]:
+        assert values(address, f"worker_{name}", process=process) == [value]
+    (last,), (following,) = (
+        values(address, f"worker_{each}_tick_timestamp_seconds") for each in ("last", "next")
+    )
+    assert time.time() - 60 < last < following
+    promtool("check", "metrics", input=get(address, "/metrics")[1])
+
+    stats = " ".join(stack.command("stats").stdout.split())
+    assert ("ticking every 0.2s" in stats, "gateway 1/h 1 1 all" in stats, "bulk stopped" in stats) == (
+        True,
+    ) * 3
+    found = map(stack.client.get, (each.id for each in stack.client.list("limited", "waiting")))
+    shown = stack.command("show", next(each.id for each in found if each.steps)).stdout
+    assert all(words in shown for words in ("deadline", "throttled", "its turn under limit gateway"))

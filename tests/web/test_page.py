@@ -16,6 +16,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
+from tests.apps import flowing
 from tests.apps.watched import app
 from tests.support.journal import is_open, note, until
 from tests.support.stack import OsWorker
@@ -401,3 +402,21 @@ def test_rates_are_recent_and_survive_lost_totals():
     readings = (0, 100), (10, 150), (35, 150), (36, 3), (500, 900)
     found = [rates.note(now, totals(count)).get("fulfil", {}).get("started") for now, count in readings]
     assert found == [None, 5, 0, None, None]
+
+
+def test_the_overview_shows_flow_control_and_stops_an_intake(stack, site, browser):
+    yearly = {"ticking": {"schedule": {"cron": "0 3 1 1 *"}}}
+    stack.embed(flowing.app, limit={"gateway": {"rate": "1/h"}}, process=yearly)
+    stack.amqp.publish("limited", *[{"id": n, "tenant": MARKUP} for n in range(2)])
+    stack.wait_counts("limited", throttled=1)
+    browser.get(site())
+    browser.shows("#limits tr", f"gateway 1/h 1 1 {MARKUP[:20]}")
+    browser.shows("#schedules tr", "-01-01 03:00:00 0 3 1 1 * (UTC)")
+    browser.press("Stop intake")
+    browser.shows(".note", "The intake of bulk is stopped")
+    browser.press("Start intake")
+    assert stack.counts("bulk")["intake_stopped"] == 0
+    browser.assert_clean()
+    with plain(site(read_only=True)) as http:
+        assert "Stop intake" not in http.get("/").text
+        assert http.post("/processes/bulk/intake/stop").status_code == 403
