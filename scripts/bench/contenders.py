@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from scripts.bench import messages
+from scripts.support import restate
 from worker.model.encryption_keys import new_key
 
 
@@ -15,7 +16,7 @@ class Contender:
     program: str
     """A module of `consumers`; for this product, MODULE:APP."""
     options: Mapping[str, int | str] = field(default_factory=dict)
-    store: Literal["redis", "postgres"] | None = None
+    store: Literal["redis", "postgres", "restate"] | None = None
     envelope: Callable[[int, str], messages.Envelope] = messages.plain
     messages: int = 20_000
     scraped: bool = False
@@ -24,6 +25,7 @@ class Contender:
     steps: int = 3
     batch: int = 1
     """How many messages make one instance."""
+    reads_rabbit: bool = True
     publishes: bool = False
     """Whether each instance sends a message to QUEUE.out."""
     delay: float = 0
@@ -66,6 +68,10 @@ CONTENDERS = {
     "def": Contender("def process", "ours:def_app", store="redis", settings=DEF_SETTINGS),
     # The full number would take minutes a round.
     "dbos": Contender("DBOS", "with_dbos", {"threads": 16, "prefetch": 64}, "postgres", messages=1000),
+    "bullmq": Contender(
+        "BullMQ", "with_bullmq", {"concurrency": 64}, "redis", messages=5000, reads_rabbit=False
+    ),
+    "restate": Contender("Restate", "with_restate", {"prefetch": 64}, "restate", messages=2000),
     "pika": Contender("pika, ack only", "ack_only", {"prefetch": 1000}),
     "celery": Contender(
         "Celery",
@@ -75,3 +81,5 @@ CONTENDERS = {
     ),
     "faststream": Contender("FastStream", "with_faststream", {"prefetch": 256, "apply_types": 0}),
 }
+if not restate.PROGRAM.exists():
+    del CONTENDERS["restate"]

@@ -13,10 +13,11 @@ from scripts.bench.delay import delayed
 from scripts.bench.queues import Queue
 from scripts.bench.rig import Rig, note
 from scripts.support.postgres import PostgresServer
+from scripts.support.restate import RestateServer
 from worker.servers import RedisServer, free_port
 from worker.servers.ports import HOST
 
-_STORES = {"redis": RedisServer, "postgres": PostgresServer}
+_STORES = {"redis": RedisServer, "postgres": PostgresServer, "restate": RestateServer}
 
 
 def drain(rig: Rig, contender: Contender, count: int, profile: Path | None = None) -> dict[str, float]:
@@ -30,7 +31,7 @@ def drain(rig: Rig, contender: Contender, count: int, profile: Path | None = Non
             if contender.publishes
             else None
         )
-        queue.fill(count)
+        queue.fill(count if contender.reads_rabbit else 0)
         usage.wait_until_quiet(rig.rabbit.pid)
         if contender.ours:
             client = stack.enter_context(rig.client(queue, store))
@@ -72,6 +73,10 @@ def drain(rig: Rig, contender: Contender, count: int, profile: Path | None = Non
         after = stored.redis_totals(store.url) if contender.ours else {}
         if contender.ours:
             stored.check_ours(client, count, contender.steps, contender.batch)
+        elif contender.program == "with_bullmq":
+            stored.check_bullmq(store.url, count)
+        elif contender.store == "restate":
+            stored.check_restate(store.url.split()[1], count)
         elif contender.store == "redis":
             stored.check_hand_written(store.url, count)
         elif contender.store == "postgres":

@@ -21,18 +21,20 @@ from worker.model.wording import redact
 from worker.servers import RedisServer
 
 _LIBRARIES = ("checkpoint-worker", "pika", "redis", "hiredis", "dramatiq", "celery", "faststream", "dbos")
+_PEER_LIBRARIES = {"bullmq": "bullmq", "restate": "restate-sdk"}
 _SETTINGS = ("concurrency", "prefetch", "confirm", "lease", "sweep_interval", "keep_completed", "log_level")
 
 
 def gather(rig: Rig, peers: list[str]) -> dict[str, str]:
     settings = Settings(**rig.settings)
     ours = {name: getattr(settings, name) for name in (*_SETTINGS, *rig.settings)}
+    libraries = [*_LIBRARIES, *(_PEER_LIBRARIES[name] for name in peers if name in _PEER_LIBRARIES)]
     facts = {
         "hardware": _hardware(),
         "system": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}, "
         f"load {os.getloadavg()[0]:.1f} at the start",
         "servers": ", ".join([_rabbit(rig), _redis(), *([_postgres()] if "dbos" in peers else [])]),
-        "libraries": ", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
+        "libraries": ", ".join(f"{name} {version(name)}" for name in libraries),
         "run": f"rounds={rig.rounds}, scale={rig.scale:g}" + (", profiled" if rig.profile else ""),
         "checkpoint-worker": _listed(ours)
         + (f" (set: {', '.join(rig.settings)})" if rig.settings else " (defaults)"),

@@ -1,6 +1,9 @@
 """Reading back what a run left in its store."""
 
+import json
 from collections.abc import Iterator
+from contextlib import closing
+from http.client import HTTPConnection
 
 import redis
 
@@ -54,6 +57,21 @@ def check_dbos(dsn: str, sent: int) -> None:
     """
     with psycopg.connect(dsn) as connection:
         check_completed(map(Stored._make, connection.execute(query)), _keys(sent), 3)
+
+
+def check_bullmq(url: str, sent: int) -> None:
+    with redis.Redis.from_url(url, decode_responses=True) as store:
+        found = [Stored(key, "completed", 0) for key in store.zrange("bull:bench:completed", 0, -1)]
+    check_completed(found, _keys(sent), 0)
+
+
+def check_restate(admin: str, sent: int) -> None:
+    query = json.dumps({"query": "SELECT idempotency_key, status FROM sys_invocation"}).encode()
+    headers = dict.fromkeys(("Content-Type", "Accept"), "application/json")
+    with closing(HTTPConnection(admin.removeprefix("http://"), timeout=60)) as connection:
+        connection.request("POST", "/query", query, headers)
+        rows = json.load(connection.getresponse())["rows"]
+    check_completed([Stored(row["idempotency_key"], row["status"], 0) for row in rows], _keys(sent), 0)
 
 
 def _keys(sent: int) -> list[str]:

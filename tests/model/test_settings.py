@@ -263,10 +263,11 @@ def test_the_commented_file_and_the_manual_cover_every_setting():
     commented = (ROOT / "config/worker.toml").read_text()
     manual = (ROOT / "docs/settings.md").read_text()
     assert load_settings(ROOT / "config/worker.toml") == Settings()
-    for name in {*Settings.model_fields, *ProcessSettings.model_fields} - {"process"}:
+    for name in {*Settings.model_fields, *ProcessSettings.model_fields} - {"process", "limit"}:
         assert f"\n#{name} = " in commented
         assert f"`{name}`" in manual
 
     write(re.sub(r"(?m)^#(?=\S)(?!amqp_\w+_file)", "", commented))
-    shown = load_settings().model_dump(exclude={"process", "prefetch", "threads", "http", "max_completed"})
-    assert shown == Settings().model_dump(exclude={"process", "prefetch", "threads", "http", "max_completed"})
+    examples = {"process", "limit", "prefetch", "threads", "http", "max_completed"}
+    assert load_settings().model_dump(exclude=examples) == Settings().model_dump(exclude=examples)
+    assert load_settings().for_limit("mail") == {"rate": "10/s", "burst": 5}

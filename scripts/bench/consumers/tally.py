@@ -15,11 +15,11 @@ QUEUE: str = _JOB["queue"]
 OPTIONS: dict[str, Any] = _JOB["options"]
 URLS: dict[str, str] = _JOB["urls"]
 
-_COUNT: int = _JOB["count"]
+COUNT: int = _JOB["count"]
 _REPORT_EACH: bool = _JOB["report_each"]
 _pipe = os.open(_JOB["pipe"], os.O_WRONLY)
 # A byte a message, since a set of ids would show in the worker's memory.
-_seen = bytearray(_COUNT)
+_seen = bytearray(COUNT)
 # Threads share these: `next` on a counter is atomic, and `+= 1` is not.
 _begun, _ended = itertools.count(1), itertools.count(1)
 
@@ -31,7 +31,7 @@ def begin() -> None:
 
 def end(number: int) -> None:
     _seen[number] = 1
-    if next(_ended) == _COUNT or _REPORT_EACH:
+    if next(_ended) == COUNT or _REPORT_EACH:
         _report("ended")
 
 

@@ -11,6 +11,8 @@ _PAIRS = [
     ("async", "dramatiq", Target("at least", 1)),
     ("def", "hand-written", Target("at least", 2)),
     ("def", "dbos", Target("at least", 10)),
+    ("async", "bullmq", None),
+    ("async", "restate", None),
     ("async", "pika", None),
     ("async", "celery", None),
     ("async", "faststream", None),
@@ -21,7 +23,7 @@ _COLUMNS = {
     "messages": "messages",
     "per_second": "messages/s",
     "worker_cpu_us": "worker CPU, µs each",
-    "store_cpu_us": "Redis or PostgreSQL",
+    "store_cpu_us": "its store",
     "broker_cpu_us": "RabbitMQ",
     "harness_cpu_us": "this benchmark",
 }
