@@ -44,7 +44,9 @@ def test_calls_that_are_awaited_later_cancelled_or_refused_are_left_alone(stack,
     async def job(ctx, body):
         later = ctx.step(note, "later")
         await ctx.sleep(0.01)
-        await later
+        match later:
+            case call:
+                await call
         ctx.add_compensation(note, "undo")
         with suppress(UsageError):
             await ctx.publish("out", 1, colour="red")
@@ -72,6 +74,7 @@ def test_calls_that_are_awaited_later_cancelled_or_refused_are_left_alone(stack,
         ("[ctx.publish('audit', n) for n in (1, 2)]", "ctx.publish"),
         ("ctx.restart(1)", "ctx.restart"),
         ("ok = ctx.receive('approval'); if not ok: return", "ctx.receive"),
+        ("if ok := ctx.step(note, 'x'): pass", "ctx.step(note)"),
         ("child = ctx.spawn('job', {}); await child.result()", "ctx.spawn"),
         ("paid = ctx.step(note, 'x'); await ctx.step(note, paid['id'])", "ctx.step(note)"),
     ],

@@ -363,3 +363,11 @@ def test_a_value_that_all_of_a_loop_share_is_no_change(stack, deploy, monkeypatc
     deploy(FROM_SETTING.format(", os.environ['BOOT']"), wait=False)
     stack.wait_status(instance_id, "failed")
     assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]
+
+
+def test_a_deploy_pauses_a_lone_one_whose_id_may_be_hidden(stack, deploy, monkeypatch):
+    lines = with_item(*HIDDEN["in a text with the time"])
+    monkeypatch.setenv("PARTS", "slow")
+    instance_id = crash_in(stack, deploy, lines, 1)
+    deploy(lines.replace("os.environ['PARTS']", "'x'"), wait=False)
+    assert "do not tell those of step undo apart" in stack.wait_status(instance_id, "paused").error

@@ -89,6 +89,8 @@ def test_a_time_with_no_zone_is_refused(stack):
     stack.embed(app)
     with pytest.raises(UsageError, match="has no time zone"):
         stack.client.start("job", {}, delay=naive)
+    with pytest.raises(UsageError, match="too far away"):
+        stack.client.start("job", {}, delay=datetime.max.replace(tzinfo=UTC))
     with pytest.raises(InstanceFailedError, match="has no time zone"):
         stack.client.start("job", {}).result(30)
     assert "has no time zone" in stack.command("start", "job", "--delay", "2040-01-01T09:00").stderr
@@ -136,13 +138,15 @@ def test_it_ends_one_that_never_got_its_turn_and_leaves_a_paused_one_paused(stac
     app = App()
     app.process(name="job", serial=True, deadline=2)(lambda ctx, body: ctx.receive("x"))
     stack.embed(app)
-    first, second = stack.client.start("job", 1), stack.client.start("job", 2)
+    first, unrun, second = (stack.client.start("job", n) for n in range(3))
+    stack.client.pause(unrun.id)
     stack.client.pause(stack.wait_status(first.id, "waiting").id)
     with pytest.raises(InstanceFailedError, match="DeadlinePassed"):
         second.result(30)
-    assert (first.status(), stack.client.get(first.id).requested) == ("paused", "cancel")
-    stack.client.resume(first.id)
-    stack.wait_status(first.id, "cancelled")
+    for handle in (first, unrun):
+        assert (handle.status(), stack.client.get(handle.id).requested) == ("paused", "cancel")
+        stack.client.resume(handle.id)
+        stack.wait_status(handle.id, "cancelled")
 
 
 def test_it_counts_from_a_delayed_start_and_anew_from_a_retry(stack):

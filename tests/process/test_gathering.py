@@ -7,7 +7,7 @@ import pytest
 
 from tests.apps import flowing
 from tests.support.journal import is_open, note, pass_gate, until
-from worker import App, Batch, Debounce, Encrypted
+from worker import App, Batch, Debounce, Encrypted, UnusableMessageError, UsageError
 from worker.model.encryption_keys import new_key
 
 
@@ -59,9 +59,9 @@ def test_it_closes_by_bytes(stack):
     assert batches(stack) == [[1, 2, 3], [4], [5], [6]]
 
 
-@pytest.mark.parametrize("options", [{"key": "table"}, {"serial": "table"}], ids=["key", "serial"])
-def test_keys_have_batches_of_their_own_also_in_partitions(stack, options):
-    stack.embed(batching(Batch(2, "1h", options.get("key")), serial=options.get("serial"), partitions=4))
+@pytest.mark.parametrize(("key", "options"), [("table", {}), (None, {"serial": "table", "partitions": 4})])
+def test_keys_have_batches_of_their_own(stack, key, options):
+    stack.embed(batching(Batch(2, "1h", key), **options))
     stack.amqp.publish("job", *[{"id": n, "table": "abc"[n % 3]} for n in (0, 1, 2, 3, 4, 0, 6)])
     stack.wait_counts("job", completed=2, gathering=2, duplicates=1, delayed=0)
     assert batches(stack) == [[0, 3], [1, 4]]
@@ -87,11 +87,34 @@ def test_it_is_an_ordinary_instance_for_a_retry_a_rerun_a_check_and_a_start(stac
     assert (batches(stack), stack.redis().keys(f"{{{stack.namespace}*:key:*")) == ([[1, 2]] * 2, [])
 
 
+def test_in_partitions_a_duplicate_is_found_whatever_its_batch_key(stack):
+    stack.embed(batching(Batch(1, "1h", "table"), partitions=8))
+    stack.amqp.publish("job", *[{"id": 1, "table": each} for each in "abcdef"])
+    stack.wait_counts("job", completed=1, duplicates=5)
+
+
 def test_a_client_starts_a_batch_of_its_own(stack):
+    stack.embed(batching(Batch(2, "1h"), serial="table"))
+    for client in (stack.client, stack.new_client()):
+        with pytest.raises(UsageError, match="a duplicate key of its own"):
+            client.start("job", rows(1))
+        with pytest.raises(UnusableMessageError, match="different serial keys"):
+            client.start("job", rows(1, table="a") + rows(2, table="b"), "key")
+        client.start("job", rows(1, 2, 3, table="a"), "key").result(30)
+    assert (batches(stack), stack.only().serial_key) == ([[1, 2, 3]], "a")
+
+
+def test_a_check_finds_a_batch_that_the_new_code_cannot_take(stack):
+    stack.embed(batching(Batch(2, "1h")))
+    stack.amqp.publish("job", *rows(1))
+    stack.wait_counts("job", gathered=1)
     app = App()
-    app.process(name="job", batch=Batch(2, "1h"), duplicate_key="id")(lambda ctx, rows: len(rows))
-    stack.embed(app)
-    assert stack.new_client().start("job", rows(1, 2, 3)).result(30) == 3
+
+    @app.process
+    def job(ctx, row: Row): ...
+
+    (finding,) = stack.new_client(app).check()
+    assert (finding.kind, "takes no list" in finding.text) == ("input", True)
 
 
 def test_its_messages_are_encrypted_each_with_the_key_of_its_time(stack):
@@ -144,7 +167,7 @@ def debouncing(debounce, **options):
 
 
 def test_a_debounce_runs_the_last_message_of_each_key_once_it_is_quiet(stack):
-    stack.embed(debouncing(Debounce("user", 2), search={"change": "id"}, partitions=3))
+    stack.embed(debouncing(Debounce("user", 2), search={"change": "id"}))
     stack.amqp.publish("job", *rows(1, 2, user="a"), *rows(3, user="b"))
     stack.wait_counts("job", gathered=3)
     began = time.time()

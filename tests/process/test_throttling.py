@@ -110,6 +110,23 @@ def test_a_worker_that_was_frozen_does_not_use_its_old_turns_at_once(stack):
     assert most_over(times(stack), 40) <= 4
 
 
+def test_a_turn_that_a_stall_has_spoilt_is_not_charged(stack, caplog):
+    app = App()
+
+    @step(limit=Limit("payout", rate="1/d", key=lambda account: account))
+    async def pay(account):
+        time.sleep(0.15)
+
+    @app.process
+    async def job(ctx, account):
+        await ctx.step(pay, account)
+
+    stack.embed(app, limit={"payot": {"burst": 5}})
+    stack.amqp.publish("job", *range(8), 0)
+    stack.wait_counts("job", completed=8, throttled=1)
+    assert 'a limit payot, which this app lacks (did you mean "payout"?)' in caplog.text
+
+
 def test_each_attempt_counts_and_a_replay_does_not(stack):
     app = App()
 

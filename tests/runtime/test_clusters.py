@@ -218,9 +218,7 @@ def test_a_quorum_queue_survives_the_loss_of_its_leaders_node(make_stack, redis_
 def test_flow_control_works_on_a_redis_cluster(make_stack, rabbit):
     stack = make_stack(rabbit, RedisCluster())
     spread = {"partitions": 4, "deadline": "1h"}
-    options = dict.fromkeys(("limited", "bulk", "reindex"), spread) | {
-        "ticking": {"schedule": {"every": 0.2}}
-    }
+    options = dict.fromkeys(("limited", "bulk"), spread) | {"ticking": {"schedule": {"every": 0.2}}}
     stack.embed(flowing.app, process=options)
     stack.client.stop_intake("limited")
     for process in ("limited", "bulk", "reindex"):

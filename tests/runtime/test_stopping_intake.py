@@ -79,7 +79,8 @@ def test_callbacks_go_on_and_the_commands_say_what_is_stopped(stack):
     app.process(name="b", queue="both")(lambda ctx, body: None)
     stack.embed(app)
     handle = stack.client.start("a", {})
-    assert "for b wait too" in stack.command("intake", "stop", "a").stderr
+    assert stack.command("intake", "stop", "a").stdout == "stopped the intake of a, b\n"
+    assert stack.counts("b")["intake_stopped"] == 1
     until(lambda: stack.amqp.depth("both")[1] == 0)
     stack.client.send_callback(handle.id, "end", 7)
     assert handle.result(30) == 7
@@ -96,7 +97,7 @@ def test_in_the_kit(worker_kit):
     job = app.process(name="job")(lambda ctx, number: number)
     kit = worker_kit(app)
     app.client().stop_intake(job)
-    with pytest.raises(KitError, match="intake is stopped"):
+    with pytest.raises(KitError, match="intake was stopped"):
         kit.send(job, 1).status()
     app.client().start_intake(job)
     assert [each.result() for each in kit.instances()] == [1]

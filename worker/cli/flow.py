@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument
 
 from worker.cli.options import Flags
-from worker.cli.output import note, say, table, when
+from worker.cli.output import say, table, when
 from worker.model.views import FLOW_COUNTS
 
 Process = Annotated[str, Argument(metavar="PROCESS", help="The process's name.")]
@@ -17,18 +17,13 @@ def stop_intake(flags: Flags, process: Process) -> None:
     """Have all workers leave a process's messages in RabbitMQ, and its schedule rest.
 
     It lasts through restarts, until `worker intake start`. Instances under way, and callbacks, go on.
+    Processes that share a queue stop and start together.
 
     Example:
       worker intake stop fulfil
     """
     with flags.client() as client:
-        client.stop_intake(process)
-        listed = client._session.run(lambda servers: servers.store.processes())
-    say(f"stopped the intake of {process}")
-    if others := [
-        name for name, each in listed.items() if name != process and each["queue"] == listed[process]["queue"]
-    ]:
-        note(f"the messages for {', '.join(others)} wait too, as they are in the same queue")
+        say(f"stopped the intake of {', '.join(client.stop_intake(process))}")
 
 
 def start_intake(flags: Flags, process: Process) -> None:
@@ -38,8 +33,7 @@ def start_intake(flags: Flags, process: Process) -> None:
       worker intake start fulfil
     """
     with flags.client() as client:
-        client.start_intake(process)
-    say(f"started the intake of {process}")
+        say(f"started the intake of {', '.join(client.start_intake(process))}")
 
 
 def show_flow(stats: Mapping[str, Any]) -> None:

@@ -223,15 +223,16 @@ class AsyncClient:
         """
         await self._operate("purge", instance_id, force)
 
-    async def stop_intake(self, process: Callable[..., Any] | str) -> None:
+    async def stop_intake(self, process: Callable[..., Any] | str) -> builtins.list[str]:
         """Have all workers leave a process's messages in RabbitMQ, and its schedule rest.
 
-        It lasts until `start_intake`. Instances under way, and callbacks, go on.
+        It lasts until `start_intake`. Instances under way, and callbacks, go on. Processes that share a queue
+        stop and start together, and it returns their names.
         """
-        await self._run(partial(starts.set_intake, process=self._name(process), stopped=True))
+        return await self._run(partial(starts.set_intake, process=self._name(process), stopped=True))
 
-    async def start_intake(self, process: Callable[..., Any] | str) -> None:
-        await self._run(partial(starts.set_intake, process=self._name(process), stopped=False))
+    async def start_intake(self, process: Callable[..., Any] | str) -> builtins.list[str]:
+        return await self._run(partial(starts.set_intake, process=self._name(process), stopped=False))
 
     async def send(
         self, queue: str, payloads: Iterable[object], *, exchange: str = "", **properties: Unpack[Properties]

@@ -93,15 +93,19 @@ class Start:
     async def _plan(self, servers: Servers) -> NewInstance:
         policy = await self._policy(servers)
         await servers.check_may_store(policy.name)
+        if policy.batch and self._key is None and policy.duplicate_key not in (None, MESSAGE_ID):
+            raise UsageError(
+                f"process {policy.name} checks the duplicate key of each message, which a start of a whole "
+                "batch would not: send the items to its queue, or give the start a duplicate key of its own"
+            )
         try:
-            key = self._key or (None if policy.batch else policy.key_of(self._message))  # that reads one item
+            key = self._key or policy.key_of(self._message)
             if self._key is None and (
                 key is None or policy.duplicate_key in (MESSAGE_ID, "property:message_id")
             ):
                 key = self._given_key = self._message.message_id
-            new = policy.plan(self._message, key, servers.store.cipher)
-            if policy.debounce:
-                policy.gather(new, self._message)
+            plan = policy.plan_arrival if policy.debounce else policy.plan
+            new = plan(self._message, key, servers.store.cipher)
         except UnusableMessageError as error:
             raise refusal(policy.name, error) from None
         if policy.debounce and self._delay:
@@ -122,17 +126,17 @@ class Start:
         return new.address, True
 
 
-async def set_intake(servers: Servers, process: str, *, stopped: bool) -> None:
-    (policy,) = await servers.policies(process)
-    if any(
-        each.get("format", 1) < 2
-        for each in (await servers.store.workers()).values()
-        if process in each["processes"]
-    ):
+async def set_intake(servers: Servers, process: str, *, stopped: bool) -> list[str]:
+    """A queue is consumed for all of its processes or for none. Returns their names."""
+    (named,) = await servers.policies(process)
+    policies = [each for each in await servers.policies() if each.queue == named.queue]
+    workers = (await servers.store.workers()).values()
+    if any(each.get("format", 1) < 2 and process in each["processes"] for each in workers):
         raise StatusError(f"process {process} is still run by the first release: upgrade its workers")
-    for partition in policy.all_partitions:
+    for partition in (each for policy in policies for each in policy.all_partitions):
         await servers.store.writer(partition).write(transitions.set_intake(stopped=stopped))
         await nudge(servers.store, partition)
+    return [each.name for each in policies]
 
 
 async def send_callback(

@@ -27,7 +27,15 @@ def body_reader(annotation: Any) -> _Reader:
     annotation that no body could satisfy is a `DefinitionError` here.
     """
     read = _reader_for(annotation)
-    item_reader = functools.cache(lambda: body_reader(item_type(annotation)))
+
+    @functools.cache
+    def item_reader() -> _Reader:
+        try:
+            return body_reader(item_type(annotation))
+        except DefinitionError:
+            raise UnusableMessageError(
+                "it is a batch, and this version of the process takes no list"
+            ) from None
 
     def read_or_name_format(message: Message) -> Any:
         if type(message) is Bundle:

@@ -38,6 +38,8 @@ def since_1970_ms(moment: datetime) -> int:
     """Raises `ValueError` for a time with no zone."""
     if moment.utcoffset() is None:
         raise ValueError(f"{moment} has no time zone: give it one, as with tzinfo=UTC")
+    if moment.year > 9000:
+        raise ValueError(f"{moment} is too far away: give a time before the year 9000")
     return max(math.ceil(moment.timestamp() * 1000), 1)
 
 

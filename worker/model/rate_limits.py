@@ -1,5 +1,6 @@
 """`Limit`: how often steps may begin."""
 
+import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -35,8 +36,8 @@ class Limit:
                 f"the limit name {self.name!r} is not allowed: use up to 100 ASCII letters, digits, _ . and -"
             )
         check_count(self.burst, f"the burst of limit {self.name}", _MOST)
-        if self.key is not None and not callable(self.key):
-            raise OptionError(f"the key of limit {self.name} is a function of the step's arguments")
+        if self.key is not None and (not callable(self.key) or inspect.iscoroutinefunction(self.key)):
+            raise OptionError(f"the key of limit {self.name} is a plain function of the step's arguments")
         object.__setattr__(self, "interval", interval_of(self.rate))
 
 

@@ -14,6 +14,7 @@ from worker.process import sends, waits
 from worker.process.definition import Payload
 from worker.process.first_checkpoint import CheckpointCall
 from worker.process.forgotten import refuse_if_bare, warn_of_forgotten
+from worker.process.gathering import parts_of
 from worker.process.instance import Instance
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by, keys_in
 from worker.process.journal.source import Place, locate, locate_in_process
@@ -63,7 +64,8 @@ class Facts:
     def messages(self) -> list[Message]:
         """The messages of a batch, in the order of its items. Otherwise the one message."""
         message = self._instance.message
-        return list(message.parts) if isinstance(message, Bundle) else [message]
+        is_batch = isinstance(message, Bundle) or self._instance.process.policy.batch
+        return parts_of(message) if is_batch else [message]
 
     @property
     def scheduled_for(self) -> datetime | None:

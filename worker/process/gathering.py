@@ -1,14 +1,13 @@
 """What a batch or a debounce asks of its process, and makes of a message."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from worker.codec import PARTS, as_part, unpacked_size
+from worker.codec import PARTS, as_part, encode_body, unpacked_size
 from worker.model.durations import seconds
-from worker.model.errors import DefinitionError
+from worker.model.errors import DefinitionError, UnusableMessageError
 from worker.model.limits import MAX_BATCH_BYTES
-from worker.model.message import Message
-from worker.store.addresses import Address, partition_number
+from worker.model.message import Bundle, Message
 from worker.store.records import NewInstance
 
 if TYPE_CHECKING:
@@ -33,19 +32,24 @@ def check(policy: "Policy") -> None:
             f"the {what}'s key is also the duplicate_key, so all but its first message would be dropped: "
             "give each message a duplicate key of its own"
         )
-    if debounce and policy.partitions > 1 and policy.serial not in (False, debounce.key):
-        raise DefinitionError("with several partitions, serial and the debounce need the same key rule")
+    if debounce and policy.partitions > 1:
+        raise DefinitionError(
+            "a debounce and its duplicate keys must be in one place, so it needs partitions=1"
+        )
 
 
-def join(
-    policy: "Policy", new: NewInstance, message: Message, read_key: Callable[[Message], str] | None
-) -> None:
+def parts_of(message: Message) -> list[Message]:
+    """Return one message for each item of a decoded batch. A client or a parent gives them as one list."""
+    if isinstance(message, Bundle):
+        return list(message.parts)
+    if not isinstance(message.data, list):
+        raise UnusableMessageError("a batch is a list")
+    return [replace(message, body=encode_body(item)[0], data=item) for item in message.data]
+
+
+def join(policy: "Policy", new: NewInstance, message: Message, key: str | None) -> None:
     """Make the instance that a message would start into its part in a gathering one. See gather.lua."""
-    key = read_key(message) if read_key else None
-    if key is not None and not new.serial:
-        partition = policy.all_partitions[partition_number(key, policy.partitions)]
-        new.address = Address(partition, new.address.local)
-    rule: dict[str, Any] = {"group": key, "key_ttl": _ms(policy.duplicate_key_ttl)}
+    rule: dict[str, Any] = {"key_ttl": _ms(policy.duplicate_key_ttl)}
     if batch := policy.batch:
         new.payload = as_part(new.payload)
         size = max(len(new.payload), unpacked_size(message))

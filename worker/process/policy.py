@@ -15,7 +15,7 @@ from worker.codec import Cipher, body_reader, pack, pack_message
 from worker.model.errors import DefinitionError, UnusableMessageError, UsageError
 from worker.model.gathering import Batch, Debounce
 from worker.model.key_rules import KeyRule, compile_key, compile_number, compile_values
-from worker.model.message import Bundle, Message
+from worker.model.message import Message
 from worker.model.schedules import Schedule
 from worker.model.settings import Binding, Confirm, FirstCheckpoint, OnFailure, QueueType
 from worker.process import gathering
@@ -202,9 +202,23 @@ class Policy:
 
     def plan(self, message: Message, key: str | None, cipher: Cipher) -> NewInstance:
         """Return the instance that a decoded message would start, or raise `UnusableMessageError`."""
-        local, whole = new_local_id(), message
-        if type(message) is Bundle:  # they all have its serial key
-            message = message.parts[0]
+        if not self.batch:
+            return self._plan(message, message, key, cipher)
+        parts = gathering.parts_of(message)
+        if self._read_serial and len(set(map(self._read_serial, parts))) > 1:
+            raise UnusableMessageError("its items have different serial keys, and a batch takes one turn")
+        return self._plan(message, parts[0] if parts else message, key, cipher)
+
+    def plan_arrival(self, message: Message, key: str | None, cipher: Cipher) -> NewInstance:
+        """Like `plan`, for one message of a queue, which may instead join a batch or a debounce."""
+        new = self._plan(message, message, key, cipher)
+        if self.gathers:
+            gathering.join(self, new, message, self._read_group(message) if self._read_group else None)
+        return new
+
+    def _plan(self, whole: Message, message: Message, key: str | None, cipher: Cipher) -> NewInstance:
+        """The key rules read `message`, which is the whole or the first of a batch."""
+        local = new_local_id()
         serial = self._read_serial(message) if self._read_serial else None
         new = NewInstance(
             address=Address(
@@ -227,10 +241,6 @@ class Policy:
                 for value in read(message)
             ]
         return new
-
-    def gather(self, new: NewInstance, message: Message) -> None:
-        """Have a planned instance's message join its batch or debounce. Raises `UnusableMessageError`."""
-        gathering.join(self, new, message, self._read_group)
 
     def fingerprint(self, message: Message, key: str | None) -> str:
         """Return what is the same at each delivery of a message."""

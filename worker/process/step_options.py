@@ -158,6 +158,10 @@ def _with_options(function: Callable[..., Any], options: StepOptions) -> Callabl
 _limited: WeakKeyDictionary[Callable[..., Any], Limit] = WeakKeyDictionary()
 
 
+def limit_names() -> set[str]:
+    return {limit.name for limit in list(_limited.values())}
+
+
 def check_limits() -> None:
     """Refuse steps at the top of their modules that give one limit different rates."""
     first: dict[str, tuple[str, Limit]] = {}

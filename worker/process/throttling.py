@@ -52,6 +52,8 @@ class Throttle:
         self._ticket = call.instance.journal.records.get(TICKET + call.key)
         self._key = ""
         self._waited = 0
+        self._turn: float | None = None
+        """By Redis's clock, until it has been used."""
         self._lapses_at, self._slack = math.inf, _SLACK
 
     def find_key(self) -> None:
@@ -80,10 +82,12 @@ class Throttle:
         return False
 
     def begins_in_time(self) -> bool:
-        is_in_time, self._lapses_at = time.monotonic() <= self._lapses_at, math.inf
-        # On a worker that is always slower than the slack, no attempt would ever begin.
-        self._waited, self._slack = (0, _SLACK) if is_in_time else (2, self._slack * 2)
-        return is_in_time
+        if time.monotonic() > self._lapses_at:
+            # On a worker that is always slower than the slack, no attempt would ever begin.
+            self._waited, self._slack = 2, self._slack * 2
+            return False
+        self._waited, self._slack, self._turn, self._lapses_at = 0, _SLACK, None, math.inf
+        return True
 
     async def hold(self, seconds: float) -> None:
         """Keep all steps from the key. This one then goes before the newcomers."""
@@ -97,12 +101,13 @@ class Throttle:
             limits.patient.add(self)
         try:
             asked, patience = time.monotonic(), _PATIENT if self in limits.patient else _BRIEF
-            answer, wait_ms = await call.instance.lane.write(
-                self._writer, rate_limits.admit(self._limit, self._key, self._waited, patience)
+            missed, self._turn = self._turn, None
+            answer, wait_ms, *turn = await call.instance.lane.write(
+                self._writer, rate_limits.admit(self._limit, self._key, self._waited, patience, missed)
             )
             if answer == b"wait":
                 return int(wait_ms)
-            self._lapses_at = asked + wait_ms / 1000 + self._slack
+            self._turn, self._lapses_at = turn[0], asked + wait_ms / 1000 + self._slack
             await rest_until(call, time.monotonic() + wait_ms / 1000)
             return None
         finally:

@@ -150,9 +150,16 @@ def _alike(
             continue
         then = [mark for mark in before if mark.fits(first, variation)]
         is_exact = first.digests.is_whole and set(then) == set(_marks([first]))
-        if then and max(len(then), len(others) + 1) > 1 and not (is_exact and is_same_code):
+        # By itself, one is known by its line, as a step is, until a deploy.
+        is_in_doubt = max(len(then), len(others) + 1) > 1 or not (is_same_code or _has_siblings(first, due))
+        if then and is_in_doubt and not (is_exact and is_same_code):
             found.append((first.name, len(others) + 1 if is_exact else len(then), len(others) + 1))
     return found
+
+
+def _has_siblings(compensation: Compensation, due: list[Compensation]) -> bool:
+    """Whether its line has others, from which its lasting values have told it apart."""
+    return any(each.site == compensation.site and each is not compensation for each in due)
 
 
 def _code_of(due: Sequence[Compensation]) -> int:

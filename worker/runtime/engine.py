@@ -1,7 +1,7 @@
 """Starting and stopping a worker's parts, in the order that keeps the guarantees."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -15,6 +15,7 @@ from worker.process.confirming import UNSURE_CONFIRM
 from worker.process.definition import is_async
 from worker.process.host import Hooks
 from worker.process.policy import Policy
+from worker.process.step_options import limit_names
 from worker.runtime.core import Core, log
 from worker.runtime.inbound import callbacks, intake
 from worker.runtime.inbound.ordered_intake import OrderedIntake
@@ -41,6 +42,19 @@ async def _patiently(work: Callable[[], Awaitable[None]]) -> None:
     ):
         with attempt:
             await work()
+
+
+def _warn_of_unknown(kind: str, names: Collection[str], known: Collection[str]) -> None:
+    for name in names:
+        if process_key(name) not in map(process_key, known):
+            hint = suggest(name, known)
+            log.warning(
+                "the settings name a %s %s, which this app lacks%s",
+                kind,
+                name,
+                hint,
+                extra={"event": "settings"},
+            )
 
 
 class Engine:
@@ -255,16 +269,10 @@ class Engine:
                 )
 
     def _warn_of_unused_settings(self) -> None:
-        names = {process_key(policy.name): policy.name for policy in self._policies}
-        for name in self.core.settings.process:
-            if names and process_key(name) not in names:
-                hint = suggest(name, names.values())
-                log.warning(
-                    "the settings name a process %s, which this app lacks%s",
-                    name,
-                    hint,
-                    extra={"event": "settings"},
-                )
+        settings = self.core.settings
+        if self._policies:
+            _warn_of_unknown("process", settings.process, self.core.catalog.latest)
+            _warn_of_unknown("limit", settings.limit, limit_names())
 
     async def _register(self, *, replace: bool) -> None:
         for policy in self._policies:

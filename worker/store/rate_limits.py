@@ -11,8 +11,10 @@ from worker.store.store import Store
 _KEYS_SHOWN = 10
 
 
-def admit(limit: Limit, key: str, waited: int, patience: float) -> bytes:
-    return pack_raw(("admit", key, limit.interval * 1000, limit.burst, waited, patience * 1000))
+def admit(limit: Limit, key: str, waited: int, patience: float, missed: float | None) -> bytes:
+    return pack_raw(
+        ("admit", key, limit.interval * 1000, limit.burst, waited, patience * 1000, missed or False)
+    )
 
 
 def hold(limit: Limit, key: str, seconds: float) -> bytes:

@@ -45,7 +45,7 @@ def send(
     if dead:
         why = f"it went to {dead[0].routing_key}, as {dead[0].headers[REASON]}"
     elif any(world.catalog.latest[name].policy.queue in queues for name in world.stopped()):
-        why = "the intake is stopped, so it is still in its queue"
+        why = "the intake was stopped. Once it is started, look in kit.instances()"
     elif world.route.crashed and any(policy.queue in queues for policy in world.policies):
         raise MessageLostError(
             "the message is lost: it was confirmed, and the crash came before its first checkpoint. If "

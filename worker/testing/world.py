@@ -212,6 +212,8 @@ def describe(instance: InstanceDetails) -> str:
         text += (" for " if instance.status == "waiting" else ", and waits for ") + "; ".join(
             instance.waiting_for
         )
+    if instance.deadline and instance.status not in FINISHED:
+        text += f"; its deadline is at {instance.deadline:%Y-%m-%d %H:%M:%S} UTC"
     errors = [f"step {step.name} raised {step.error}" for step in instance.steps if step.state == "retrying"]
     return "; ".join([text, *errors, *([instance.error] if instance.error else [])])
 

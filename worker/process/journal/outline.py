@@ -82,7 +82,7 @@ def _used_up(node: ast.AST) -> list[ast.expr]:
     match node:
         case ast.Expr(value) | ast.UnaryOp(_, value) | ast.FormattedValue(value):
             return [value]
-        case ast.If(test) | ast.While(test) | ast.IfExp(test) | ast.Assert(test) | ast.Match(test):
+        case ast.If(test) | ast.While(test) | ast.IfExp(test) | ast.Assert(test):
             return [test]
         case ast.comprehension(ifs=tests):
             return tests
@@ -104,14 +104,14 @@ def _kept_in_vain(function: ast.AsyncFunctionDef) -> list[ast.expr]:
     reads = [node for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)]
     passed_on = {node.id for node in reads if node not in used_up}
     passed_on.update(*(node.names for node in nodes if isinstance(node, ast.Global | ast.Nonlocal)))
-    misused = {node.id for node in reads} - passed_on
-    assignments = (
-        node for node in nodes if isinstance(node, ast.Assign) and isinstance(node.value, ast.Call)
-    )
+    tested = [node for node in used_up if isinstance(node, ast.NamedExpr)]
+    misused = {node.id for node in (*reads, *(each.target for each in tested))} - passed_on
+    kept = [(node.targets, node.value) for node in nodes if isinstance(node, ast.Assign)]
+    kept += [([each.target], each.value) for each in tested]
     return [
-        node.value
-        for node in assignments
-        if all(getattr(each, "id", None) in misused for each in node.targets)
+        value
+        for targets, value in kept
+        if isinstance(value, ast.Call) and all(getattr(each, "id", None) in misused for each in targets)
     ]
 
 

@@ -60,9 +60,7 @@ class Entrance:
             if delivery.defect:
                 raise UnusableMessageError(delivery.defect)
             argument = self.process.read_arrival(message)
-            new = policy.plan(message, policy.key_of(message), self.core.cipher)
-            if policy.gathers:
-                policy.gather(new, message)
+            new = policy.plan_arrival(message, policy.key_of(message), self.core.cipher)
             if policy.may_start_afresh:
                 new.seed = policy.seed_of(message, new.key)
         except MemoryError:

@@ -8,7 +8,7 @@ local function pass_deadline(instance, policy)
   count('deadlines_passed')
   remember(instance, 'deadline_passed')
   set(instance, 'overdue', '1')
-  if not instance.token then return cancel_now(instance, policy) end
+  if not instance.token and not instance.pause then return cancel_now(instance, policy) end
   set(instance, 'cancel', 'deadline')
   notify(instance, ':deadline')
   if instance.status == 'waiting' then enqueue(instance) end

@@ -26,18 +26,26 @@ local function list_as_busy(key, free_at)
   call('PEXPIREAT', BUSY, text(call('ZRANGE', BUSY, -1, -1, 'WITHSCORES')[2] + 1))
 end
 
--- Takes: `waited`, which is 0, 1 after the first line, or 2 after the second; `patience`, the ms that the sender
---   would wait in memory.
--- Returns: {'go' or 'wait', the ms until the attempt may begin or the sender should ask again}.
-function transitions.admit(key, interval, burst, waited, patience)
-  local paid, line, late = read(key)
-  local free_at = math.max(paid - (burst - 1) * interval, EXACT_NOW)
+-- Nobody is sent to a line while turns go unused, but those who have waited longer get the nearer turns.
+local function may_go(free_in, interval, waited, patience, line, late)
   local others = waited == 0 and math.max(line, late) or waited == 1 and late or 0
-  if others <= EXACT_NOW + interval and free_at <= EXACT_NOW + patience then
+  if others <= EXACT_NOW + interval then return free_in <= patience end
+  return free_in <= (waited == 1 and patience / 2 or -math.min(interval + 50, DESERTED))
+end
+
+-- Takes: `waited`, which is 0, 1 after the first line, or 2 after the second; `patience`, the ms that the sender
+--   would wait in memory; `missed`, the time of a turn that it could not use, or false.
+-- Returns: {'go', the ms until its turn, that turn's time}, or {'wait', the ms until it should ask again}.
+function transitions.admit(key, interval, burst, waited, patience, missed)
+  local paid, line, late = read(key)
+  if missed then paid = paid - math.max(interval - math.max(EXACT_NOW - missed, 0), 0) end -- what is left of it
+  local free_in = paid - (burst - 1) * interval - EXACT_NOW
+  local free_at = EXACT_NOW + math.max(free_in, 0)
+  if may_go(free_in, interval, waited, patience, line, late) then
     write(key, math.max(paid, EXACT_NOW) + interval, line, late)
-    return {'go', free_at - EXACT_NOW}
+    return {'go', free_at - EXACT_NOW, free_at}
   end
-  local at = math.max(free_at, waited == 0 and others or late)
+  local at = math.max(free_at, late, waited == 0 and line or 0)
   if waited == 0 then line = at + interval else late = at + interval end
   write(key, paid, line, late)
   list_as_busy(key, at)
