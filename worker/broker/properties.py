@@ -77,12 +77,12 @@ def properties_size(message: Message) -> int:
     return sum(map(len, to_properties(message).encode()))
 
 
-def check_sendable(message: Message) -> None:
+def check_sendable(message: Message, *, has_properties: bool = True) -> None:
     """Raise `UsageError` for a message that would sit in an outbox forever."""
     try:
         for name in (message.exchange, message.routing_key):
             data.encode_short_string([], wire(name))
-        size = properties_size(message)
+        size = properties_size(message) if has_properties else 0
     except (*_ENCODING_FAULTS, AttributeError) as error:
         raise UsageError(
             f"the message cannot be sent over AMQP ({type(error).__name__}): names and ids are text "

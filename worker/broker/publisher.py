@@ -67,14 +67,13 @@ class _ConfirmingChannel:
             sent = self._unconfirmed.pop(number, None)
             if sent is None or sent.answer.done():
                 continue
-            where = f"routing key {sent.message.routing_key!r} on exchange {sent.message.exchange!r}"
             if isinstance(frame.method, Basic.Nack):
                 self.refused = True
                 sent.answer.set_exception(
-                    UnroutableError(f"the queue for {where} refused it, and may be full")
+                    UnroutableError(f"the queue for {_route_of(sent.message)} refused it, and may be full")
                 )
             elif sent.returned:
-                sent.answer.set_exception(NoQueueError(f"no queue is bound to {where}"))
+                sent.answer.set_exception(NoQueueError(f"no queue is bound to {_route_of(sent.message)}"))
             else:
                 sent.answer.set_result(None)
         if self.refused and not self._unconfirmed:
@@ -161,6 +160,10 @@ class Publisher:
         for mark in _marks(message):
             if mark in self._suspects:
                 self._suspects.remove(mark)
+
+
+def _route_of(message: Message) -> str:
+    return f"routing key {message.routing_key!r} on exchange {message.exchange!r}"
 
 
 def _marks(message: Message) -> list[object]:

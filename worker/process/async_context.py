@@ -17,13 +17,13 @@ from worker.process.forgotten import refuse_if_bare, warn_of_forgotten
 from worker.process.gathering import parts_of
 from worker.process.instance import Instance
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by, keys_in
-from worker.process.journal.source import Place, locate, locate_in_process
+from worker.process.journal.source import Place, locate
 from worker.process.progress import Progress
 from worker.process.receiving import ReceiveCall, Received, reader_for
 from worker.process.running import Saved
 from worker.process.sends import Properties
 from worker.process.sql.libraries import Engine
-from worker.process.step_options import StepDefinition, define
+from worker.process.step_options import StepDefinition, define, is_top_level
 from worker.process.steps import StepCall
 from worker.process.transactions import TransactionCall
 from worker.process.undo_list import Compensation
@@ -287,12 +287,17 @@ def step_of(
     instance: Instance, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> tuple[StepDefinition, Callable[[], Any], Digests, Place]:
     """Called by the method that the process has called."""
-    definition = define(function)
-    frame = sys._getframe(2)
-    place = (locate_in_process if frame.f_code is instance.process.code else locate)(definition.name, frame)
-    arguments = (*args, *kwargs.values()) if kwargs else args
-    if held := held_by(function):
-        arguments = (*arguments, held)
+    frame, arguments = sys._getframe(2), (*args, *kwargs.values()) if kwargs else args
+    line = (id(function), frame.f_lasti) if frame.f_code is instance.process.code else None
+    if known := instance.process.steps.get(line):
+        _, definition, place = known
+    else:
+        definition = define(function)
+        place = locate(definition.name, frame)
+        if held := held_by(function):
+            arguments = (*arguments, held)
+        elif line and is_top_level(function):
+            instance.process.steps[line] = function, definition, place
     if not arguments:
         return definition, function, NOTHING, place
     return definition, partial(function, *args, **kwargs), digests(arguments), place

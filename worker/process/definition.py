@@ -109,6 +109,8 @@ class Process:
         self.name = declaration.name
         self.is_async = is_async(self.function)
         self.code = _code_if_outermost(self.function)
+        self.steps: dict[object, tuple[Any, Any, Any]] = {}
+        """For the plainest steps of that code, by function and instruction: what each call would work out."""
         self.on_duplicate, self.when = declaration.on_duplicate, declaration.when
         self.result_type = return_annotation(self.function)
         options = {name: getattr(settings, name) for name in _FROM_TOP_LEVEL}

@@ -59,7 +59,7 @@ def outgoing_message(routing_key: str, body: object, exchange: str, properties: 
     message.headers = dict(message.headers)
     if (expiration := properties.get("expiration")) is not None:
         message.expiration = str(round(duration(expiration, "expiration") * 1000))
-    check_sendable(message)
+    check_sendable(message, has_properties=bool(properties))
     return message
 
 

@@ -158,6 +158,12 @@ def _with_options(function: Callable[..., Any], options: StepOptions) -> Callabl
 _limited: WeakKeyDictionary[Callable[..., Any], Limit] = WeakKeyDictionary()
 
 
+def is_top_level(function: Any) -> bool:
+    """Whether it is a function that lives as long as its module."""
+    is_plain = type(function) is FunctionType
+    return is_plain and getattr(sys.modules.get(function.__module__), function.__name__, None) is function
+
+
 def limit_names() -> set[str]:
     return {limit.name for limit in list(_limited.values())}
 
@@ -166,7 +172,7 @@ def check_limits() -> None:
     """Refuse steps at the top of their modules that give one limit different rates."""
     first: dict[str, tuple[str, Limit]] = {}
     for function, limit in list(_limited.items()):
-        if getattr(sys.modules.get(function.__module__), function.__name__, None) is function:
+        if is_top_level(function):
             name, other = first.setdefault(limit.name, (function.__name__, limit))
             if (other.interval, other.burst) != (limit.interval, limit.burst):
                 raise DefinitionError(

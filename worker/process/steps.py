@@ -254,12 +254,7 @@ class StepCall(Call):
 
     def call_work(self, timeout: float | None) -> Awaitable[Any]:
         """Do the work of one attempt."""
-        instance, flow, work, is_async = (
-            self.instance,
-            self.instance.flow,
-            self.work,
-            self.definition.is_async,
-        )
+        instance, work, is_async = self.instance, self.work, self.definition.is_async
         hooks = instance.host.hooks.around_step
         if not is_async:
             work = partial(self._if_covered, work)
@@ -267,9 +262,9 @@ class StepCall(Call):
             work = partial(self._await_if_covered, work)
         if hooks:
             work = partial(around.inside_hooks, work, is_async, hooks, running_step.get())
-        if flow.threads is not None and not is_async:
+        if not is_async and (flow := instance.flow).threads is not None:
             return self._call_and_outwait(work, timeout)
-        if self.driver is not None and not is_async:
+        if not is_async and self.driver is not None:
             flow.side_threads = flow.side_threads or StepThreads(instance.lane)
             work = flow.side_threads.watch(work, timeout)
         return instance.lane.call(work, is_async, timeout, self.name)

@@ -51,7 +51,7 @@ def digests(arguments: Collection[object]) -> Digests:
     parts: list[object] = []
     attributes: list[Attribute] = []
     is_whole = _collect(arguments, parts, attributes, _MAX_DEPTH)
-    texts = [ascii(each).encode() for each in parts]
+    texts = list(map(str.encode, map(ascii, parts)))
     contents = zlib.crc32(b",".join(texts))
     if attributes:
         texts += [ascii(each.value).encode() for each in attributes]
@@ -108,12 +108,17 @@ def _collect(values: Collection[Any], parts: list[object], attributes: list[Attr
     for value in tuple(islice(values, _MAX_ITEMS)):  # at once, as another thread may change them
         kind = type(value)
         if kind is str or kind is bytes:
-            parts.append(value if len(value) <= _SHORT_TEXT else _digest_long(value))
-            is_whole &= len(value) <= 2 * _LONG_TEXT
+            if len(value) <= _SHORT_TEXT:
+                parts.append(value)
+            else:
+                parts.append(_digest_long(value))
+                is_whole &= len(value) <= 2 * _LONG_TEXT
         elif kind is int:
             parts.append(value & 0xFFFF_FFFF_FFFF_FFFF)
         elif kind in _SCALARS:
             parts.append(value)
+        elif (kind is dict or kind is list) and depth and len(parts) + len(attributes) < _MAX_VALUES:
+            is_whole &= _collect(value.values() if kind is dict else value, parts, attributes, depth - 1)
         elif kind is datetime:
             parts.append(value.isoformat())
         elif isinstance(value, Enum):

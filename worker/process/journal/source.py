@@ -62,13 +62,6 @@ def locate(name: str, caller: FrameType | None = None) -> Place:
     return place[0]
 
 
-def locate_in_process(name: str, frame: FrameType) -> Place:
-    """Like `locate`, for the frame of the process's own function, which has no callers to look for."""
-    if (place := _places.get(key := (name, id(frame.f_code), frame.f_lasti, None))) is None:
-        place = _places[key] = locate(name, frame), [frame.f_code]
-    return place[0]
-
-
 def place_in(frames: Iterable[FrameType], name: str) -> Place:
     site = neighbours = files = 0
     has_twin, is_bare = False, None

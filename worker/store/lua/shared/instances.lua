@@ -40,6 +40,7 @@ end
 -- history until something else happens to them.
 local function remember(instance, event, detail)
   local key = HISTORY .. instance.id
+  undisturbed[instance.id] = nil
   if instance.plain then
     call('RPUSH', key, instance.created .. ' running ' .. instance.owner)
     if instance.status ~= 'running' then call('RPUSH', key, instance.updated .. ' ' .. instance.status) end
@@ -61,6 +62,7 @@ local function unindex(id, status, search) set_indexed(id, status, search, false
 -- Further arguments are fields to set in the same write.
 local function set_status(instance, status, detail, ...)
   local before = instance.status
+  undisturbed[instance.id] = nil
   if before ~= status then
     if before then unindex(instance.id, before, instance.search) end
     set_indexed(instance.id, status, instance.search, '0')

@@ -26,7 +26,7 @@ end
 
 -- What is new in a checkpoint: step records as {name, record, ...}, and outbox items.
 local function write_changes(id, steps, outbox)
-  call_in_parts('HSET', STEPS .. id, steps)
+  if #steps > 0 then call_in_parts('HSET', STEPS .. id, steps) end
   if #outbox == 0 then return end
   call('HSET', STATE .. id, 'posted', '1')
   for _, item in ipairs(outbox) do post(id, unpack(item)) end

@@ -40,6 +40,9 @@ local transitions = {}
 -- What the batch gathers, and writes or reports once at its end.
 local counts, sequence, soonest, news_for_others, woken = {}, nil, nil, false, {}
 
+-- The instances that need no fencing check of their own. See checkpoint.lua.
+local undisturbed = {}
+
 -- Which transition of the batch this is, and whether an operator has stopped the intake. Only workers read that.
 local transition_number, is_stopped = 0, false
 
