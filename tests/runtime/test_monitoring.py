@@ -142,7 +142,7 @@ def test_a_taken_port_is_one_line_and_takes_no_message(stack):
         address = f"127.0.0.1:{taken.getsockname()[1]}"
         with pytest.raises(SettingsError, match=rf"\A[^\n]*{address}[^\n]*in use[^\n]*\Z"):
             stack.embed(app, http=address)
-    assert stack.client.stats() == {"processes": {}, "workers": []}
+    assert stack.client.stats() == {"processes": {}, "workers": [], "schedules": {}, "limits": {}}
 
 
 def test_a_worker_that_asks_for_nothing_has_no_observers(stack):
@@ -164,7 +164,8 @@ def test_several_os_processes_share_one_address_and_the_alerts_fit_it(stack):
     served = {each.name for each in samples(address)}
     assert set(re.findall(r"\bworker_\w+", (ROOT / "config/alerts.yml").read_text())) <= served
     documented = set(re.findall(r"`(worker_\w+)", (ROOT / "docs/monitoring.md").read_text()))
-    assert documented == {
+    of_a_schedule = {f"worker_{each}_tick_timestamp_seconds" for each in ("next", "last")}
+    assert documented - of_a_schedule == {
         re.sub("_(bucket|count|sum)$", "", name) for name in served if name.startswith("worker_")
     }
 
