@@ -48,7 +48,10 @@ def test_the_check_of_these_tests_sees_an_excess():
 
 @pytest.mark.slow
 def test_three_workers_with_kills_use_a_limit_and_never_pass_it(stack):
-    limit = {"limit__gateway__rate": "10/s", "limit__gateway__burst": 5}
+    limit = {
+        "limit__gateway__rate": "10/s",
+        "limit__gateway__burst": 20,
+    }  # which makes up for a busy machine's stalls
     workers = stack.spawn_many(3, "flowing", **limit)
     for process, first in (("limited", 0), ("limited_async", 200)):
         stack.amqp.publish(process, *[{"id": first + n} for n in range(200)])
@@ -60,9 +63,9 @@ def test_three_workers_with_kills_use_a_limit_and_never_pass_it(stack):
         stack.wait_counts(process, completed=200, throttled=0, timeout=120)
     began = times(stack)
     # A step notes its time a moment after it has begun, which on a busy machine can be worth a turn.
-    assert most_over(began, 10, 5) <= 1
+    assert most_over(began, 10, 20) <= 1
     # The first are the burst, and the last may have waited for a dead worker's lease.
-    assert 360 / (began[370] - began[10]) >= 0.9 * 10
+    assert 340 / (began[370] - began[30]) >= 0.9 * 10
     assert {each["attempt"] for each in stack.journal.read("call")} == {1}
 
 

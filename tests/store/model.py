@@ -30,6 +30,8 @@ class Instance:
     parent: str | None = None
     payload: bytes = b"first"
     arrival: int = 0
+    got_serial: int = 0
+    """Keys take turns for a place, so with its serial turn it goes to the end of that line."""
     status: str = "created"
     owner: str | None = None
     token: bytes | None = None
@@ -162,7 +164,7 @@ class Model:
         if instance.status != "failed":
             return False
         del instance.steps[":end"]
-        instance.crashes = 0
+        instance.crashes, instance.got_serial = 0, next(self._arrivals)
         self.go_on(instance)
         return True
 
@@ -211,11 +213,14 @@ class Model:
             if not self.lacks_turn(instance) and not instance.pause:
                 instance.status, instance.asked_for = "enqueued", False
 
+    def place_in_line(self, instance):
+        return -instance.priority, instance.got_serial if instance.holds_serial else instance.arrival
+
     def _in_line(self, partition):
         found = self.where(
             lambda each: each.partition == partition and not each.finished and self.lacks_turn(each)
         )
-        return sorted(found, key=lambda each: (-each.priority, each.arrival))
+        return sorted(found, key=self.place_in_line)
 
     def _give_place(self, partition):
         taken = len(self.where(lambda each: each.partition == partition and each.holds_place))
@@ -228,5 +233,5 @@ class Model:
         held = {each.serial for each in self.where(lambda it: it.partition == partition and it.holds_serial)}
         for instance in self._in_line(partition):
             if self.lacks_serial(instance) and instance.serial not in held:
-                instance.holds_serial = True
+                instance.holds_serial, instance.got_serial = True, next(self._arrivals)
                 return instance

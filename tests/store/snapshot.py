@@ -119,7 +119,7 @@ def check_findable(snapshot, instances):
 
 def check_turns(snapshot, instances, model):
     turns, lines = defaultdict(set), defaultdict(list)
-    for each in sorted(instances, key=lambda each: (-each.priority, each.arrival)):
+    for each in sorted(instances, key=model.place_in_line):
         if each.holds_serial:
             turns[f"key:{each.serial}"].add(each.id)
         if each.holds_place:

@@ -53,7 +53,7 @@ class Throttle:
         self._key = ""
         self._waited = 0
         self._turn: float | None = None
-        """By Redis's clock, until it has been used."""
+        """What Redis needs to take a turn back, until it has been used."""
         self._lapses_at, self._slack = math.inf, _SLACK
 
     def find_key(self) -> None:

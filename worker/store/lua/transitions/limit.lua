@@ -34,16 +34,18 @@ local function may_go(free_in, interval, waited, patience, line, late)
 end
 
 -- Takes: `waited`, which is 0, 1 after the first line, or 2 after the second; `patience`, the ms that the sender
---   would wait in memory; `missed`, the time of a turn that it could not use, or false.
--- Returns: {'go', the ms until its turn, that turn's time}, or {'wait', the ms until it should ask again}.
+--   would wait in memory; `missed`, what came with a turn that it could not use, or false.
+-- Returns: {'go', the ms until its turn, `paid` after that turn}, or {'wait', the ms until it should ask again}.
 function transitions.admit(key, interval, burst, waited, patience, missed)
   local paid, line, late = read(key)
-  if missed then paid = paid - math.max(interval - math.max(EXACT_NOW - missed, 0), 0) end -- what is left of it
+  -- The turn is given back, as far as the key would not have been idle without it.
+  if missed then paid = paid - math.max(math.min(interval, missed - EXACT_NOW), 0) end
   local free_in = paid - (burst - 1) * interval - EXACT_NOW
   local free_at = EXACT_NOW + math.max(free_in, 0)
   if may_go(free_in, interval, waited, patience, line, late) then
-    write(key, math.max(paid, EXACT_NOW) + interval, line, late)
-    return {'go', free_at - EXACT_NOW, free_at}
+    paid = math.max(paid, EXACT_NOW) + interval
+    write(key, paid, line, late)
+    return {'go', free_at - EXACT_NOW, paid}
   end
   local at = math.max(free_at, late, waited == 0 and line or 0)
   if waited == 0 then line = at + interval else late = at + interval end
