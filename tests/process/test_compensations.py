@@ -365,9 +365,19 @@ def test_a_value_that_all_of_a_loop_share_is_no_change(stack, deploy, monkeypatc
     assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]
 
 
-def test_a_deploy_pauses_a_lone_one_whose_id_may_be_hidden(stack, deploy, monkeypatch):
+@pytest.mark.parametrize("edit", ["", "; pass"], ids=["a setting", "a deploy"])
+def test_a_lone_one_whose_id_may_be_hidden_pauses_too(stack, deploy, monkeypatch, edit):
     lines = with_item(*HIDDEN["in a text with the time"])
     monkeypatch.setenv("PARTS", "slow")
     instance_id = crash_in(stack, deploy, lines, 1)
-    deploy(lines.replace("os.environ['PARTS']", "'x'"), wait=False)
+    monkeypatch.setenv("PARTS", "x")
+    deploy(lines + edit, wait=False)
     assert "do not tell those of step undo apart" in stack.wait_status(instance_id, "paused").error
+
+
+def test_a_lone_one_with_a_new_uuid_goes_on(stack, deploy, monkeypatch):
+    monkeypatch.setenv("PARTS", "slow")
+    instance_id = crash_in(stack, deploy, FROM_SETTING.format(", str(uuid.uuid4())"), 1)
+    deploy(FROM_SETTING.format(", str(uuid.uuid4())"), wait=False)
+    stack.wait_status(instance_id, "failed")
+    assert paid(stack) == ["slow 0", "slow 0"]

@@ -1,5 +1,6 @@
 """The compensations that an instance had when they began, beside those that a later replay adds."""
 
+import re
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ from worker.process.journal import mismatches
 from worker.process.journal.identity import Digests
 from worker.process.journal.keys import split_key
 from worker.process.journal.source import Place
-from worker.process.journal.variation import Variation, blank, differences
+from worker.process.journal.variation import Variation, blank, differences, times_in
 from worker.process.step_options import StepDefinition
 from worker.store.records import ACCEPTED, UNDOING, Record, Tie
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _ASIDE = Tie("aside", (UNDOING,))
 _HAS_CHANGED = 1
+_UUID = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){4}[0-9a-f]{8}")
 
 
 class Compensation(NamedTuple):
@@ -150,11 +152,19 @@ def _alike(
             continue
         then = [mark for mark in before if mark.fits(first, variation)]
         is_exact = first.digests.is_whole and set(then) == set(_marks([first]))
-        # By itself, one is known by its line, as a step is, until a deploy.
-        is_in_doubt = max(len(then), len(others) + 1) > 1 or not (is_same_code or _has_siblings(first, due))
+        is_lone = not _has_siblings(first, due)
+        may_be_another = is_lone and (not is_same_code or _has_varying_text(first, variation))
+        is_in_doubt = max(len(then), len(others) + 1) > 1 or may_be_another
         if then and is_in_doubt and not (is_exact and is_same_code):
             found.append((first.name, len(others) + 1 if is_exact else len(then), len(others) + 1))
     return found
+
+
+def _has_varying_text(compensation: Compensation, variation: Variation) -> bool:
+    """Such a text may hold an id beside the time, unless it is just a time or a UUID."""
+    places = (variation.varying(compensation) or set()) - times_in(compensation)
+    values = [compensation.digests.values[at] for at in places]
+    return any(isinstance(each, str | bytes) and not _UUID.fullmatch(str(each)) for each in values)
 
 
 def _has_siblings(compensation: Compensation, due: list[Compensation]) -> bool:
