@@ -17,9 +17,10 @@ from worker.model.errors import (
     UsageError,
 )
 from worker.model.message import Message
+from worker.model.option_checks import check_name
 from worker.process.callbacks import store_callback
 from worker.process.definition import Process, message_with
-from worker.process.policy import MESSAGE_ID, Policy, check_name, refusal
+from worker.process.policy import MESSAGE_ID, Policy, refusal
 from worker.process.waits import checked_key, delay_fields
 from worker.store import transitions
 from worker.store.addresses import Address

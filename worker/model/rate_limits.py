@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from worker.model.durations import seconds
-from worker.model.option_checks import OptionError, check_count
+from worker.model.option_checks import OptionError, check_count, check_name
 
-_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 _RATE = re.compile(r"\s*([0-9]+(?:\.[0-9]+)?)\s*/\s*([0-9.]*\s*[a-z][a-z0-9. ]*)", re.IGNORECASE)
 _MOST = 1_000_000
 _YEAR = 366 * 86400
@@ -31,10 +30,7 @@ class Limit:
     """The seconds from one attempt to the next."""
 
     def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not _NAME.fullmatch(self.name):
-            raise OptionError(
-                f"the limit name {self.name!r} is not allowed: use up to 100 ASCII letters, digits, _ . and -"
-            )
+        check_name(self.name, "the limit name", OptionError)
         check_count(self.burst, f"the burst of limit {self.name}", _MOST)
         if self.key is not None and (not callable(self.key) or inspect.iscoroutinefunction(self.key)):
             raise OptionError(f"the key of limit {self.name} is a plain function of the step's arguments")

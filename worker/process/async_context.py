@@ -92,9 +92,8 @@ class Facts:
                 "a compensation is a step, and cannot use ctx: make that call in an except block"
             )
         compensation = Compensation(*step_of(self._instance, function, args, kwargs))
-        if keys := keys_in(
-            arguments := (*args, *kwargs.values(), held_by(function))
-        ):  # they may be its items
+        arguments = (*args, *kwargs.values(), held_by(function))
+        if keys := keys_in(arguments):  # they may be its items
             compensation = compensation._replace(digests=digests((*arguments, digests(keys).contents)))
         if not self._instance.flow.is_undoing:
             self._instance.compensations.append(compensation)

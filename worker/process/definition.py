@@ -16,6 +16,7 @@ from worker.model.errors import DefinitionError, NotFoundError, UnusableMessageE
 from worker.model.gathering import Batch, Debounce
 from worker.model.key_rules import KeyRule, reads_body
 from worker.model.message import Bundle, Message
+from worker.model.option_checks import check_name
 from worker.model.schedules import Schedule
 from worker.model.settings import (
     Binding,
@@ -27,7 +28,7 @@ from worker.model.settings import (
     Settings,
 )
 from worker.model.wording import as_advice, suggest
-from worker.process.policy import MESSAGE_ID, Callback, Policy, check_name, refusal
+from worker.process.policy import MESSAGE_ID, Callback, Policy, refusal
 from worker.process.sources import Source
 
 T = TypeVar("T")

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -16,6 +15,7 @@ from worker.model.errors import DefinitionError, UnusableMessageError, UsageErro
 from worker.model.gathering import Batch, Debounce
 from worker.model.key_rules import KeyRule, compile_key, compile_number, compile_values
 from worker.model.message import Message
+from worker.model.option_checks import check_name
 from worker.model.schedules import Schedule
 from worker.model.settings import Binding, Confirm, FirstCheckpoint, OnFailure, QueueType
 from worker.process import gathering
@@ -39,14 +39,6 @@ _CHANGING_HEADERS = (
     "traceparent",
     "tracestate",
 )
-_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
-
-
-def check_name(name: object, what: str) -> None:
-    if not isinstance(name, str) or not _NAME.fullmatch(name):
-        raise DefinitionError(
-            f"{what} {name!r} is not allowed: use up to 100 ASCII letters, digits, _ . and -"
-        )
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from worker.codec import body_reader, read_any, unpack_message
 from worker.model.durations import Duration
 from worker.model.errors import DefinitionError, ReceiveTimeoutError, UnusableMessageError, UsageError
 from worker.model.message import Message
+from worker.model.option_checks import check_name
 from worker.process.instance import Instance
 from worker.process.journal.identity import NOTHING, digests
 from worker.process.journal.mismatches import MismatchError
-from worker.process.policy import check_name
 from worker.process.waits import WaitCall, checked_key, duration, timeout_ms
 from worker.store import transitions
 from worker.store.addresses import box, box_partition
