@@ -4,6 +4,7 @@ import signal
 import time
 from collections import Counter
 
+import msgpack
 import pytest
 
 from tests.apps.orders import STEPS
@@ -270,6 +271,31 @@ def test_a_worker_that_is_slow_or_lost_one_server_keeps_its_instances(stack, tro
     assert stack.wait_counts("fulfil", completed=1)["recoveries"] == 0
     assert stack.only().result["pids"] == [first.pid] * 3
     assert not second.logged("takeover")
+
+
+def test_a_takeover_that_reaches_redis_late_spares_a_worker_that_has_come_back(stack):
+    rabbit, redis, slow = stack.proxy(stack.rabbit), *(stack.proxy(stack.redis_server) for _ in range(2))
+    first = stack.spawn("busy", lease=600, amqp_url=rabbit.address, redis_url=redis.address)
+    stack.spawn("busy", lease=600, redis_url=slow.address + "?socket_timeout=60")
+    (name,) = [each["id"] for each in stack.client.stats()["workers"] if each["pid"] == first.pid]
+    leases = f"{{{stack.namespace}:job:0}}:worker-leases"
+    # A lease's end follows the name as a 64-bit number, once the takeover has seen one.
+    late = slow.on(transition("revoke_unless_renewed") + msgpack.packb(name) + b"\xcf", "hold")
+    rabbit.refuse()
+    redis.refuse()
+    late.wait()
+    seen = stack.redis().zscore(leases, name)
+
+    rabbit.accept()
+    redis.accept()
+    until(lambda: stack.redis().zscore(leases, name) > seen, "a renewal")
+    first.freeze()  # or its next renewal would hide a revoked lease
+    receipt = f"{{{stack.namespace}:job:0}}:receipt:"
+    (watcher,) = [key for key in stack.redis().keys(receipt + "*-*-*") if name.encode() not in key]
+    number = stack.redis().hget(watcher, "number")
+    late.release()
+    until(lambda: stack.redis().hget(watcher, "number") != number, "the takeover to arrive")
+    assert stack.redis().zscore(leases, name) > seen
 
 
 def test_a_suspect_does_not_wait_for_its_own_redelivery(stack):

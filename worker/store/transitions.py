@@ -188,6 +188,10 @@ def revoke(worker: str) -> bytes:
     return pack_raw(("revoke", worker))
 
 
+def revoke_unless_renewed(worker: str, seen: int) -> bytes:
+    return pack_raw(("revoke_unless_renewed", worker, seen))
+
+
 def hold_intake() -> bytes:
     return pack_raw(("hold_intake",))
 

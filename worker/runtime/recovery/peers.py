@@ -34,8 +34,6 @@ class Peers:
         self._in_rabbit_since: float | None = None
         self._first_presence: tuple[float, float] | None = None
         self._started = time.time()
-        self._missing: set[str] = set()
-        self._revoked: set[str] = set()
 
     async def start(self) -> None:
         core = self._core
@@ -115,16 +113,22 @@ class Peers:
             await self._announce()
 
     async def _watch(self) -> None:
+        # A worker must be missing in two rounds running, and renew no lease from the first on. So neither two
+        # quick reconnects nor a delay on this worker's side is taken for a death.
+        leases: dict[str, dict[Partition, int]] = {}
+        revoked: set[str] = set()
         while True:
             await asyncio.sleep(_ROUND)
             missing: dict[str, dict[str, Any]] = {}
             with suppress(WorkerError):
                 missing = await self._find_missing()
-            # Missing in two rounds running, so that two quick reconnects are not taken for a death.
-            for worker in missing.keys() & self._missing - self._revoked:
-                await self._revoke(worker, missing[worker])
-            self._revoked = missing.keys() & self._missing
-            self._missing = set(missing)
+            revoked &= missing.keys()
+            before, leases = leases, {}
+            for worker in missing.keys() - revoked:
+                leases[worker] = await self._revoke(worker, missing[worker], before.get(worker, {}))
+                if worker in before and not any(leases[worker].values()):
+                    revoked.add(worker)
+                    await self._report_gone(worker, missing[worker])
 
     async def _find_missing(self) -> dict[str, dict[str, Any]]:
         presence = self._presence()
@@ -145,16 +149,25 @@ class Peers:
         }
         return missing if self._presence() == presence else {}
 
-    async def _revoke(self, worker: str, said: dict[str, Any]) -> None:
+    async def _revoke(
+        self, worker: str, said: dict[str, Any], seen: dict[Partition, int]
+    ) -> dict[Partition, int]:
+        """End the worker's leases that still end as `seen`. Return when each ends, or 0 if it is over."""
         core = self._core
+        policies = [
+            core.catalog.latest[name].policy for name in said["processes"].keys() & core.catalog.latest
+        ]
+        # Overlap is the one thing a serial process must not have, so it waits out the lease.
+        partitions = [each for policy in policies if not policy.takes_turns for each in policy.all_partitions]
+        writes = [
+            core.store.writer(each).write(transitions.revoke_unless_renewed(worker, seen.get(each, 0)))
+            for each in partitions
+        ]
+        return dict(zip(partitions, await asyncio.gather(*writes), strict=True))
+
+    async def _report_gone(self, worker: str, said: dict[str, Any]) -> None:
         log.warning(
             "worker %s has left both servers, so its lease ends now", worker, extra={"event": "takeover"}
         )
-        for name in said["processes"].keys() & core.catalog.latest.keys():
-            policy = core.catalog.latest[name].policy
-            # Overlap is the one thing a serial process must not have, so it waits out the lease.
-            if not policy.takes_turns:
-                for partition in policy.all_partitions:
-                    await core.store.writer(partition).write(transitions.revoke(worker))
-        if said["processes"].keys() <= core.catalog.latest.keys():
-            await core.store.registry.write(transitions.unlist(worker))
+        if said["processes"].keys() <= self._core.catalog.latest.keys():
+            await self._core.store.registry.write(transitions.unlist(worker))

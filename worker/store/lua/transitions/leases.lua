@@ -8,9 +8,21 @@ function transitions.extend(worker, lease)
   if (tonumber(call('ZSCORE', LEASES, worker)) or 0) > NOW then call('ZADD', LEASES, NOW + lease, worker) end
 end
 
--- Ends a lease now: that of a worker which both servers saw go, or the sender's own.
+-- Ends a lease now.
 function transitions.revoke(worker)
   if call('ZADD', LEASES, 'XX', 'CH', 0, worker) == 1 then soonest = NOW end
+end
+
+-- Ends the lease of a worker which both servers saw go, unless it has been renewed: the worker may be back by
+-- the time that this arrives.
+--
+-- Takes: `seen`, the lease's end as this returned it before the sender last looked for the worker, or 0.
+-- Returns: the lease's end, or 0 if it is revoked or there is none.
+function transitions.revoke_unless_renewed(worker, seen)
+  local lease_end = tonumber(call('ZSCORE', LEASES, worker)) or 0
+  if lease_end ~= seen then return lease_end end
+  transitions.revoke(worker)
+  return 0
 end
 
 -- The right to take a serial process's messages in. Returns {'held', its end} or {'taken', 0}.
