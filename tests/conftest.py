@@ -1,13 +1,32 @@
 """Real servers, started once for each pytest OS process, and a namespace for each test."""
 
+import fcntl
 import os
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
 from tests.support.journal import FOLDER
 from tests.support.stack import Stack
 from worker.servers import RabbitServer, RedisServer
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("alone") is not None)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)  # outside the test's time limit
+def pytest_runtest_protocol(item):
+    if not hasattr(item.config, "workerinput"):
+        return (yield)
+    # Each of the parallel pytest OS processes has a folder inside the run's.
+    with (Path(item.config.option.basetemp).parent / "turns").open("a") as turns:
+        fcntl.flock(turns, fcntl.LOCK_EX if item.get_closest_marker("alone") else fcntl.LOCK_SH)
+        try:
+            return (yield)
+        finally:
+            fcntl.flock(turns, fcntl.LOCK_UN)  # closing it would not do if a test has left a forked child
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import types
 import pytest
 
 from tests.apps import flowing
-from tests.support.journal import note, until
+from tests.support.journal import note, pass_gate, until
 from worker import (
     App,
     DefinitionError,
@@ -47,11 +47,9 @@ def test_the_check_of_these_tests_sees_an_excess():
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_three_workers_with_kills_use_a_limit_and_never_pass_it(stack):
-    limit = {
-        "limit__gateway__rate": "10/s",
-        "limit__gateway__burst": 20,
-    }  # which makes up for a busy machine's stalls
+    limit = {"limit__gateway__rate": "10/s", "limit__gateway__burst": 5}
     workers = stack.spawn_many(3, "flowing", **limit)
     for process, first in (("limited", 0), ("limited_async", 200)):
         stack.amqp.publish(process, *[{"id": first + n} for n in range(200)])
@@ -63,7 +61,7 @@ def test_three_workers_with_kills_use_a_limit_and_never_pass_it(stack):
         stack.wait_counts(process, completed=200, throttled=0, timeout=120)
     began = times(stack)
     # A step notes its time a moment after it has begun, which on a busy machine can be worth a turn.
-    assert most_over(began, 10, 20) <= 1
+    assert most_over(began, 10, 5) <= 1
     # The first are the burst, and the last may have waited for a dead worker's lease.
     assert 340 / (began[370] - began[30]) >= 0.9 * 10
     assert {each["attempt"] for each in stack.journal.read("call")} == {1}
@@ -128,6 +126,40 @@ def test_a_turn_that_a_stall_has_spoilt_is_not_charged(stack, caplog):
     stack.amqp.publish("job", *range(8), 0)
     stack.wait_counts("job", completed=8, throttled=1)
     assert 'a limit payot, which this app lacks (did you mean "payout"?)' in caplog.text
+
+
+def test_a_limit_is_shown_again_after_redis_has_lost_it(stack):
+    stack.embed(limited_app(Limit("shown", rate="100/s")), lease=1)
+
+    def use_and_look():
+        stack.client.start("job", {}).result(30)
+        return "shown" in stack.client.stats()["limits"]
+
+    assert use_and_look()
+    assert stack.redis().delete(f"{{{stack.namespace}}}:limits")
+    until(use_and_look)
+
+
+def test_a_throttled_step_goes_on_at_its_time_after_a_deploy_has_removed_its_limit(stack):
+    def app_with(**limit):
+        app = App()
+        call = step(name="call", **limit)(lambda job: job and pass_gate(job))
+        app.process(name="job")(lambda ctx, job: [ctx.step(call, job), ctx.receive("end")])
+        return app
+
+    old = stack.embed(app_with(limit=Limit("gone", rate="1/3s")))
+    stack.client.start("job", "")
+    stack.wait_counts("job", waiting=1)
+    handle = stack.client.start("job", "go")
+    stack.wait_counts("job", throttled=1)
+    old.stop()
+    stack.embed(app_with())
+    stack.wait_status(handle.id, "running")
+    stack.journal.open("go")
+    found = stack.wait_status(handle.id, "waiting")
+    assert (found.steps[0].state, len(found.waiting_for), stack.counts("job")["throttled"]) == ("done", 1, 0)
+    stack.client.send_callback(handle.id, "end", "bye")
+    assert handle.result(30) == [None, "bye"]
 
 
 def test_each_attempt_counts_and_a_replay_does_not(stack):

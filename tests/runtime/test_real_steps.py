@@ -73,15 +73,15 @@ def test_a_call_that_holds_the_global_lock_for_longer_than_the_lease_runs_once(s
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
 def test_so_it_does_in_a_worker_inside_another_program_whose_heartbeats_stop_too(stack):
-    """The call begins before the keeper has loaded, and the lease is the default one."""
+    """The call begins before the keeper has loaded."""
     program = (
-        "from tests.apps.demanding import app\n"
-        "with app.worker(): app.client().start('holding', 22).result(90)"
+        "from tests.apps.demanding import app\nwith app.worker(): app.client().start('holding', 9).result(90)"
     )
-    stack.spawn("sweep", lease=15)
-    environment = stack.environment(lease=15, amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
+    stack.spawn("sweep", lease=5)
+    environment = stack.environment(lease=5, amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
     assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
 

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from tests.support.journal import note, pass_gate, until
-from worker import App, Schedule
+from worker import App, Batch, Schedule
 from worker.testing import KitError
 
 ALL = {"overlap": "allow", "catch_up": "all"}
@@ -128,6 +128,20 @@ def test_ticks_stop_at_max_backlog_and_rest_while_the_intake_is_stopped(stack):
     assert stack.counts("job")["ticks"] == counts["ticks"] <= 3
     stack.client.start_intake("job")
     until(lambda: stack.counts("job")["ticks"] > counts["ticks"])
+
+
+def test_a_deploy_that_changes_a_later_item_of_a_scheduled_batch_counts(stack):
+    for payload in ([1, 2], [1, 3]):
+        worker = stack.embed(scheduled(Schedule(every=0.2, payload=payload), batch=Batch(10, wait=1)))
+        stack.journal.wait("tick", payload=payload)
+        worker.stop()
+
+
+def test_a_small_change_of_a_long_period_counts(stack):
+    for every in (1_209_600, 1_209_601):
+        stack.embed(scheduled(Schedule(every=every)))
+        assert shown(stack) == f"every {every}s"
+        assert stack.client.stats()["schedules"]["job"]["next"] % every == 0
 
 
 OLD, NEW = Schedule("0 3 1 1 *"), Schedule("0 4 1 1 *")

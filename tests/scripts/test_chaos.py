@@ -29,6 +29,7 @@ def passed(folder, *arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(600)
 def test_every_kind_of_fault_leaves_the_guarantees_standing(tmp_path):
     kinds = faults.kinds_for("single")
@@ -51,6 +52,7 @@ def test_every_kind_of_fault_leaves_the_guarantees_standing(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(600)
 def test_failovers_lose_nothing(tmp_path):
     kinds = ["planned_failover", "kill_primary", "kill_worker"]
@@ -59,6 +61,7 @@ def test_failovers_lose_nothing(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(600)
 def test_deploys_through_every_release_repeat_no_step(tmp_path):
     counts = passed(tmp_path, "--messages", "1500", "--faults", "6", "--only", "deploy")["counts"]

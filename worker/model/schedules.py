@@ -46,7 +46,7 @@ class Schedule:
             raise OptionError("a schedule with every ignores the clock's changes: for a timezone, use cron")
 
     def __str__(self) -> str:
-        return f"{self.cron} ({self.timezone})" if self.cron else f"every {seconds(self.every or 0):g}s"
+        return f"{self.cron} ({self.timezone})" if self.cron else f"every {seconds(self.every or 0):.15g}s"
 
     def ticks_after(self, time: int) -> Iterator[int]:
         if self.cron is None:

@@ -218,7 +218,7 @@ class Policy:
             ),
             version=self.version,
             payload=cipher.seal(pack_message(whole)),
-            digest=body_digest(message.body),
+            digest=body_digest(whole.body),
             key=key,
             serial=serial,
             max_running=self.max_running,

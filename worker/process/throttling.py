@@ -30,12 +30,18 @@ class Limits:
         self.store = store
         self.patient: set[Throttle] = set()
         self.most_patient = max(places // 4, 1)
-        self.registered: set[str] = set()
+        self._listed_until: dict[str, float] = {}
         self._settings = settings
 
     def as_set(self, limit: Limit) -> Limit:
         changes = self._settings.for_limit(limit.name)
         return dataclasses.replace(limit, **changes) if changes else limit
+
+    def is_to_be_listed(self, name: str) -> bool:
+        """Once in each lease, in case Redis has lost its data, or a worker with another rate has gone."""
+        if is_due := time.monotonic() >= self._listed_until.get(name, 0):
+            self._listed_until[name] = time.monotonic() + self._settings.lease
+        return is_due
 
 
 class Throttle:
@@ -71,8 +77,7 @@ class Throttle:
     async def admit(self, started: float, attempts: int) -> bool:
         """Return once the next attempt may begin, or False if a cancel arrives instead."""
         instance, limits = self._call.instance, self._limits
-        if self._limit.name not in limits.registered:
-            limits.registered.add(self._limit.name)
+        if limits.is_to_be_listed(self._limit.name):
             await instance.lane.write(limits.store.registry, rate_limits.register(self._limit))
         while self._ticket is None or await self._stand_in_line(self._ticket):
             if (wait_ms := await self._ask()) is None:

@@ -146,13 +146,13 @@ def _alike(
     groups = defaultdict(list)
     for each in due:
         groups[_steady_mark(each, variation)].append(each)
-    found = []
+    found, at_site = [], Counter(each.site for each in due)
     for first, *others in groups.values():
         if not (others or variation.may_hide_item(first)):
             continue
         then = [mark for mark in before if mark.fits(first, variation)]
         is_exact = first.digests.is_whole and set(then) == set(_marks([first]))
-        is_lone = not _has_siblings(first, due)
+        is_lone = at_site[first.site] == 1  # else its lasting values have told it from its line's others
         may_be_another = is_lone and (not is_same_code or _has_varying_text(first, variation))
         is_in_doubt = max(len(then), len(others) + 1) > 1 or may_be_another
         if then and is_in_doubt and not (is_exact and is_same_code):
@@ -165,11 +165,6 @@ def _has_varying_text(compensation: Compensation, variation: Variation) -> bool:
     places = (variation.varying(compensation) or set()) - times_in(compensation)
     values = [compensation.digests.values[at] for at in places]
     return any(isinstance(each, str | bytes) and not _UUID.fullmatch(str(each)) for each in values)
-
-
-def _has_siblings(compensation: Compensation, due: list[Compensation]) -> bool:
-    """Whether its line has others, from which its lasting values have told it apart."""
-    return any(each.site == compensation.site and each is not compensation for each in due)
 
 
 def _code_of(due: Sequence[Compensation]) -> int:

@@ -20,6 +20,8 @@ from worker.runtime.flow.valves import Valves
 from worker.store.addresses import Address, Partition
 from worker.store.store import Store
 
+_MOST_WARNED = 1000
+
 log = logging.getLogger("worker")
 
 # Quorum queues hand out no more than this to a consumer.
@@ -168,6 +170,8 @@ class Core:
 
     def warn_once(self, text: str, event: str) -> None:
         if text not in self._warned:
+            if len(self._warned) >= _MOST_WARNED:  # a text can hold an id
+                self._warned.clear()
             self._warned.add(text)
             log.warning("%s", text, extra={"event": event})
 
