@@ -30,6 +30,16 @@ def gone(processes):
     return True
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a thread has to notice")
+def test_a_child_that_holds_the_global_lock_dies_with_its_supervisor(stack):
+    supervisor = stack.spawn("demanding", "--processes", "2")
+    children = psutil.Process(supervisor.pid).children()
+    stack.client.start("holding", 60)
+    stack.journal.wait("began")
+    supervisor.kill()
+    until(lambda: gone(children), "the children to end", 10)
+
+
 def test_a_dead_child_is_replaced_and_none_outlives_a_killed_supervisor(stack):
     port = free_port()
     flags = "--amqp-url", stack.rabbit.url, "--http", f"127.0.0.1:{port}", "--concurrency", "7"

@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 
 from tests.support.journal import note
-from worker import App, Context, UsageError
+from worker import App, Context, Limit, Retry, UsageError, step
 
 pytestmark = pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
 
@@ -51,6 +51,15 @@ def test_calls_that_are_awaited_later_cancelled_or_refused_are_left_alone(stack,
         with suppress(UsageError):
             await ctx.publish("out", 1, colour="red")
         if "tasks" in body:
+            done = asyncio.Event()
+
+            async def signal():
+                await ctx.step(int)
+                done.set()
+
+            _ = asyncio.create_task(signal()), await done.wait()
+            return
+        if "cancels" in body:
             asyncio.create_task(ctx.step(note, "cancelled")).cancel()
             for call in (ctx.receive("x"), ctx.spawn("job", {}), ctx.publish("out", 1)):
                 asyncio.create_task(call).cancel()
@@ -60,7 +69,8 @@ def test_calls_that_are_awaited_later_cancelled_or_refused_are_left_alone(stack,
 
     run(stack, job, "completed")
     stack.client.start("job", {"tasks": 1}).result(30)
-    assert (stack.journal.events(), "never awaited" in caplog.text) == (["later"] * 2, False)
+    stack.client.start("job", {"cancels": 1}).result(30)
+    assert (stack.journal.events(), "never awaited" in caplog.text) == (["later"] * 3, False)
 
 
 @pytest.mark.parametrize(
@@ -73,6 +83,7 @@ def test_calls_that_are_awaited_later_cancelled_or_refused_are_left_alone(stack,
         ("got = f'{ctx.step(note, 1)}'", "ctx.step(note)"),
         ("[ctx.publish('audit', n) for n in (1, 2)]", "ctx.publish"),
         ("ctx.restart(1)", "ctx.restart"),
+        ("ctx.confirm()", "ctx.confirm"),
         ("ok = ctx.receive('approval'); if not ok: return", "ctx.receive"),
         ("if ok := ctx.step(note, 'x'): pass", "ctx.step(note)"),
         ("child = ctx.spawn('job', {}); await child.result()", "ctx.spawn"),
@@ -112,3 +123,19 @@ def test_so_is_one_whose_error_is_caught_and_one_before_a_restart(stack, caplog)
     run(stack, job, "completed")
     for call in ("ctx.step(print)", "ctx.step(note)"):
         assert f"in process job, {call} is never awaited" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"limit": Limit("mail", rate="1/h")}, {"retry": Retry(3, wait=1.5)}, {"retry": Retry(3, wait=60)}],
+    ids=["throttled", "short back-off", "long back-off"],
+)
+def test_so_is_a_step_that_has_begun_and_that_the_end_of_its_process_cuts_off(stack, caplog, options):
+    mail = step(name="mail", **options)(lambda: 1 / ("limit" in options))
+
+    async def job(ctx, body):
+        asyncio.gather(ctx.step(mail), ctx.step(mail))
+        await ctx.step(asyncio.sleep, 0.2)
+
+    run(stack, job, "completed")
+    assert "process job has ended before its call mail had" in caplog.text

@@ -3,6 +3,7 @@
 import enum
 import time
 from dataclasses import dataclass
+from datetime import timedelta
 from decimal import Decimal
 
 import pytest
@@ -131,6 +132,19 @@ def test_a_step_that_asks_for_later_waits_that_long_and_uses_up_no_attempt(stack
     assert calls[0]["at"] + 2.5 <= calls[1]["at"] <= time.time()
     with pytest.raises(UsageError, match="RetryLaterError"):
         RetryLaterError("soon")
+
+
+@pytest.mark.parametrize("after", [0, -1.5, timedelta(seconds=-1)])
+def test_retry_later_with_a_time_that_has_passed_still_pauses(stack, after):
+    def call_api():
+        note("call")
+        if len(stack.journal.read()) < 4:
+            raise RetryLaterError(after)
+
+    stack.embed(app_of(lambda ctx, body: ctx.step(call_api)))
+    stack.client.start("job", {}).result(30)
+    first, *_, last = stack.journal.read()
+    assert last["at"] - first["at"] >= 0.3
 
 
 def outcome_of(stack, function, hooked=False):

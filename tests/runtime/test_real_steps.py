@@ -19,6 +19,11 @@ from tests.support.journal import note, pass_gate, until
 from worker import App
 
 
+def wait_for_keeper(worker):
+    (keeper,) = psutil.Process(worker.pid).children()
+    until(lambda: keeper.num_fds() >= 6, "the keeper's event loop, which it makes once it has loaded", 60)
+
+
 class Peak:
     """The most that were inside `with peak:` at once."""
 
@@ -66,8 +71,7 @@ def test_steps_that_compute_run_once_and_cost_no_lease_or_connection(stack, coun
 def test_a_call_that_holds_the_global_lock_for_longer_than_the_lease_runs_once(stack):
     worker = stack.spawn("demanding", lease=5)
     stack.spawn("sweep", lease=5)
-    (keeper,) = psutil.Process(worker.pid).children()
-    until(lambda: keeper.num_fds() >= 6, "the keeper's event loop, which it makes once it has loaded", 60)
+    wait_for_keeper(worker)
     stack.client.start("holding", 9).result(60)
     assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
 
@@ -84,6 +88,45 @@ def test_so_it_does_in_a_worker_inside_another_program_whose_heartbeats_stop_too
     environment = stack.environment(lease=5, amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
     assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
+@pytest.mark.parametrize("fault", ["a cut from both servers", "an outage of Redis"])
+def test_a_worker_that_holds_the_lock_stays_listed_and_outlasts_a_fault_but_not_its_death(stack, fault):
+    rabbit, redis = stack.proxy(stack.rabbit), stack.proxy(stack.redis_server)
+    settings = {"lease": 5, "redis_url": redis.address}
+    busy = stack.spawn("demanding", amqp_url=rabbit.address, **settings)
+    wait_for_keeper(busy)
+    stack.client.start("holding", 600)
+    stack.journal.wait("began")
+    peer = stack.spawn("demanding", **settings)
+    time.sleep(6)  # longer than its own listing lasts
+    assert busy.pid in [each["pid"] for each in stack.client.stats()["workers"]]
+    rabbit.cut()
+    redis.refuse()
+    time.sleep(6 if "outage" in fault else 0)
+    redis.accept()
+    time.sleep(8)  # the peer's time to reconnect, and the grace after an outage
+    assert (len(stack.journal.read("began")), peer.logged("takeover")) == (1, [])
+    busy.kill()
+    stack.journal.wait("began", pid=peer.pid)
+    assert peer.logged("takeover")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
+def test_the_keepers_death_spares_a_program_that_sigpipe_would_end(stack):
+    program = """
+import signal, psutil
+from tests.apps.demanding import app
+from tests.support.journal import until
+signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+with app.worker():
+    (keeper,) = until(psutil.Process().children)
+    keeper.kill()
+    until(lambda: set(psutil.Process().children()) - {keeper})
+"""
+    assert subprocess.run([sys.executable, "-c", program], env=stack.environment()).returncode == 0
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")

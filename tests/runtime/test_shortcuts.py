@@ -131,6 +131,26 @@ def test_a_parent_stays_for_a_quick_child_and_leaves_for_a_slow_one(stack):
     assert len(stack.journal.read("run", slow=True)) == 2
 
 
+def test_on_a_crowded_worker_parents_stay_for_longer_but_not_for_good(stack):
+    app = App()
+    child = app.process(name="child")(lambda ctx, gate: ctx.step(pass_gate, gate))
+
+    @app.process
+    async def parent(ctx, gate):
+        note("run", gate=gate)
+        await (await ctx.spawn(child, gate)).result()
+
+    stack.embed(app, concurrency=12)
+    stack.amqp.publish("parent", "soon", *["late"] * 9)
+    stack.wait_counts("child", running=10)
+    time.sleep(1)
+    stack.journal.open("soon")
+    stack.wait_counts("parent", completed=1, waiting=9)
+    assert len(stack.journal.read("run", gate="soon")) == 1
+    stack.journal.open("late")
+    stack.wait_counts("parent", completed=10)
+
+
 def test_one_whose_place_is_taken_for_long_is_left_to_any_worker(stack):
     stack.embed(napping(), concurrency=1)
     handle = stack.client.start("job", 3)

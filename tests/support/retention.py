@@ -13,6 +13,7 @@ SHARED = {
 }
 LONGEST = {
     "news": MINUTE,
+    "vouched": MINUTE,
     "receipt": WEEK,
     "tries": WEEK,
     "arrived": WEEK,

@@ -91,8 +91,9 @@ class RetryLaterError(WorkerError):
 
     def __init__(self, after: float | str | timedelta) -> None:
         super().__init__(after)
+        length = after.total_seconds() if isinstance(after, timedelta) else after
         try:
-            self.after = seconds(after)
+            self.after = 0.0 if isinstance(length, int | float) and length < 0 else seconds(after)
         except ValueError as error:
             raise UsageError(f"RetryLaterError: {error}") from None
 

@@ -134,7 +134,11 @@ class AsyncContext(Facts):
         self._instance.first_checkpoint.note_explicit(call, key)
         return call.run()
 
-    async def confirm(self) -> None:
+    def confirm(self) -> Pending[None]:
+        refuse_if_bare(self._instance, ":confirm")
+        return self._confirm()
+
+    async def _confirm(self) -> None:
         instance, origin = self._instance, self._instance.first_checkpoint.origin
         instance.branch()  # refuses a call from inside a step
         if origin and not instance.standing.halt and instance.process.policy.confirming.when_asked:

@@ -71,6 +71,8 @@ class Call:
 
     bell: Bell | None = None
     """Rung when there is news for it."""
+    rounds = 0
+    """How often it has waited in memory for a child."""
     driver: asyncio.Task[None] | None = None
     """The task that performs it, if the run has several."""
     in_user_code = abandoned = False

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from worker.model.errors import DuplicateError
 from worker.process.definition import Process
-from worker.process.host import Host
+from worker.process.host import Bell, Host
 from worker.process.journal.failures import Failures
 from worker.process.journal.journal import Journal
 from worker.process.standing import Standing, Unwind
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 _LINGER_FROM_CALLS, _LINGER_PER_CALL, _MAX_LINGER = 50, 0.0005, 2.0
 SHORT_WAIT = 0.5
 """So long an async run waits in memory, with no place, for a timer or a child. That spares it a replay."""
+_CROWDED_ROUNDS = 10
+"""On a crowded worker a child takes longer, and a replay would slow it further. So many times as long."""
 
 
 class Flow:
@@ -224,7 +226,9 @@ class Flow:
         if call.driver is not None:
             return await self.schedule().pending.rest(call, seconds)
         if self._is_short(call, seconds) and self.host.step_aside(call.instance):
-            has_news = await call.bell.wait(SHORT_WAIT if seconds is None else seconds)
+            has_news = await (
+                self._wait_for_child(call, call.bell) if seconds is None else call.bell.wait(seconds)
+            )
             if (has_news or seconds is not None) and await self.host.come_back(call.instance):
                 return None
             self.leave_to_wait((call,))
@@ -235,6 +239,13 @@ class Flow:
         if seconds is None or time.monotonic() - began < seconds:
             self.leave_to_wait((call,))
             raise Unwind(self.standing.halt)
+
+    async def _wait_for_child(self, call: "Call", bell: Bell) -> bool:
+        while True:
+            call.rounds += 1  # on the call, as the bell also rings for nothing
+            has_news = await bell.wait(SHORT_WAIT)
+            if has_news or call.rounds >= _CROWDED_ROUNDS or not self.host.is_crowded():
+                return has_news
 
     def _is_short(self, call: "Call", seconds: float | None) -> bool:
         """Whether to wait in memory. Only leaving confirms a held delivery, and ends a run of crashes."""

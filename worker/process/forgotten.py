@@ -38,7 +38,8 @@ def warn_of_forgotten(instance: "Instance") -> None:
     ]
     for branch in flow.scheduler.owner.branches if flow.scheduler else ():
         is_harmless = branch.is_one_call or (branch.call is not None and not branch.call.has_effect)
-        if branch is not flow.root and branch.task and not (is_harmless or branch.task.cancelling()):
+        is_going_on = branch.task and not (branch.task.done() or branch.task.cancelling())
+        if branch is not flow.root and is_going_on and not is_harmless:
             name = branch.suffix.rpartition("@")[2].rpartition(":")[0]
             faults.append(
                 f"the task {name} is never awaited, so the calls that it has yet to make do not run: await "
@@ -46,3 +47,15 @@ def warn_of_forgotten(instance: "Instance") -> None:
             )
     for fault in faults:
         instance.host.warn_once(f"in process {instance.process.name}, {fault}", "never_awaited")
+
+
+def warn_of_unfinished(call: Call) -> None:
+    """For a call that the process's end has cut off, as between two attempts or in line for a rate limit."""
+    instance, flow = call.instance, call.instance.flow
+    if call.has_effect and not (flow.has_failed or flow.cancel_seen or flow.is_rehearsal):
+        instance.host.warn_once(
+            f"process {instance.process.name} has ended before its call {call.name.lstrip(':')} had, which "
+            "is never awaited and so stays unfinished: await its task or the `gather` that made it, or "
+            "cancel it",
+            "never_awaited",
+        )

@@ -124,6 +124,9 @@ class Host(Protocol):
 
     def has_room(self, process: Process) -> bool: ...
 
+    def is_crowded(self) -> bool:
+        """Whether it has more instances in memory than it has places."""
+
     def step_aside(self, instance: "Instance") -> bool:
         """Free an async run's place while it waits in memory. Returns False if too many do that."""
 

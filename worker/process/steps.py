@@ -32,6 +32,11 @@ LONG_BACK_OFF_MS = 2000
 """A longer back-off is a timer, for which the instance gives up its thread."""
 
 
+def _pause_for(error: RetryLaterError) -> float:
+    """No attempt is used up, so with no pause at all a step could call its service without end."""
+    return min(max(error.after, 0.1), MAX_WAIT)
+
+
 class StepCall(Call):
     """One call of a step, through all its attempts."""
 
@@ -169,7 +174,7 @@ class StepCall(Call):
             instance.standing.in_doubt = False
         if error is not None:
             if throttle and isinstance(error, RetryLaterError):
-                await throttle.hold(min(error.after, MAX_WAIT))
+                await throttle.hold(_pause_for(error))
             return self._note_failure(error, started, number)
         try:
             data, value = round_trip(value, self.definition.result_type)
@@ -183,7 +188,7 @@ class StepCall(Call):
     def _note_failure(self, error: BaseException, started: float, number: int) -> Record:
         delay: float | None = None
         if isinstance(error, RetryLaterError):
-            delay, number = 0 if self._throttle else min(error.after, MAX_WAIT), number - 1  # its limit waits
+            delay, number = 0 if self._throttle else _pause_for(error), number - 1  # its limit waits
         elif isinstance(error, self.definition.options.raises) and not has_timed_out(error):
             try:
                 outcome = 0 if self.is_compensation else raising.packed_exception(error)

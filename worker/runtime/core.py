@@ -152,6 +152,9 @@ class Core:
     def has_room(self, process: Process) -> bool:
         return self.places.has_room(process)
 
+    def is_crowded(self) -> bool:
+        return len(self.running) > self.places.size
+
     def step_aside(self, instance: Instance) -> bool:
         """On the loop of async processes."""
         if may := self.takes_shortcuts and self.places.has_room_aside:

@@ -184,6 +184,10 @@ def extend(worker: str, lease_ms: int) -> bytes:
     return pack_raw(("extend", worker, lease_ms))
 
 
+def keep_listed(worker: str, lifetime_ms: int) -> bytes:
+    return pack_raw(("keep_listed", worker, lifetime_ms))
+
+
 def revoke(worker: str) -> bytes:
     return pack_raw(("revoke", worker))
 

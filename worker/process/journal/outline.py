@@ -16,7 +16,7 @@ from typing import NamedTuple
 _PARSE_ATTEMPTS = 20
 _LOOPS = (ast.For, ast.AsyncFor, ast.While, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _AWAITED = {"step", "transaction", "checkpoint", "sleep", "receive", "receive_any", "result"}
-_AWAITED |= {"publish", "reply", "request", "spawn", "patched", "restart"}
+_AWAITED |= {"publish", "reply", "request", "spawn", "patched", "restart", "confirm"}
 _parsing = threading.Lock()
 
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from worker.process.calls import Call
+from worker.process.forgotten import warn_of_unfinished
 from worker.process.standing import Unwind
 from worker.process.tasks.owner import Owner
 from worker.process.tasks.pending import Pending
@@ -62,6 +63,8 @@ class WindingDown:
         if call.is_time_limit:
             return
         if self._flow.standing.is_over:
+            if not isinstance(outcome, Record):
+                warn_of_unfinished(call)
             if isinstance(outcome, Record) and outcome.state in ("failed", "timeout"):
                 self._flow.failures.unseen.append((call.key, call.wait))
             if (

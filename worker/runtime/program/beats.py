@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -23,7 +24,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300.0
 def lease_keeper(worker: str, settings: Settings, tags: Sequence[str]) -> Iterator[None]:
     """Without /proc to say whether a worker has been stopped, there is no keeper, and this does nothing."""
     job = {"worker": worker, "pid": os.getpid(), "path": list(map(str, sys.path)), "tags": tags}
-    job |= {"redis_url": settings.redis_url, "lease": settings.lease}
+    job |= {"redis_url": settings.redis_url, "lease": settings.lease, "root": f"{{{settings.namespace}}}"}
     ended = threading.Event()
     thread = threading.Thread(
         target=_keep, args=(json.dumps(job).encode(), ended), name="worker-beats", daemon=True
@@ -39,6 +40,7 @@ def lease_keeper(worker: str, settings: Settings, tags: Sequence[str]) -> Iterat
 def _keep(job: bytes, ended: threading.Event) -> None:
     """Not on the engine's loop: if that alone is stuck, the worker must lose its leases."""
     pause = _FIRST_PAUSE
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGPIPE])  # a program may have it end the OS process
     while Path("/proc/self/stat").exists() and not ended.is_set():
         try:
             with _started(job) as pipe:
@@ -48,7 +50,8 @@ def _keep(job: bytes, ended: threading.Event) -> None:
                         pipe.write(b".")
         except OSError as error:
             log.warning(
-                "this worker has no lease keeper (%s), so steps that compute can cost it its lease",
+                "this worker has no lease keeper (%s): until another starts, steps that compute can cost it "
+                "its lease",
                 error,
                 extra={"event": "no_keeper"},
             )

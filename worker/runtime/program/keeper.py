@@ -16,7 +16,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-_LEAST_PATIENCE = 0.4
+_PATIENCE = 0.3
+"""Less than a takeover needs. Before it has loaded it waits an eighth of the lease, if that is longer."""
 _LOADS_AFTER = 10.0
 
 
@@ -33,13 +34,13 @@ def _connect(job: dict[str, Any]) -> Callable[[], None]:
     package.__path__ = [str(Path(__file__).parents[2])]
     from worker.store.extending import Extender
 
-    return Extender(job["redis_url"], job["tags"], job["worker"], job["lease"]).extend
+    return Extender(job["redis_url"], job["root"], job["tags"], job["worker"], job["lease"]).extend
 
 
 def _keep(job: dict[str, Any]) -> None:
-    patience, extend = max(job["lease"] / 8, _LEAST_PATIENCE), None
-    loads_at = time.monotonic() + _LOADS_AFTER
+    extend, loads_at = None, time.monotonic() + _LOADS_AFTER
     while os.getppid() == job["pid"]:
+        patience = _PATIENCE if extend else max(job["lease"] / 8, _PATIENCE)
         if select.select([0], [], [], patience)[0]:
             if not os.read(0, 4096):
                 return

@@ -1,9 +1,11 @@
 """Several workers as OS processes under one parent, which restarts them and which they cannot outlive."""
 
+import ctypes
 import os
 import signal
 import socket
 import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +20,7 @@ from worker.runtime.worker import Worker
 
 _LIFELINE = "WORKER_SUPERVISOR_FD"
 _STOP = b"s"
+_PR_SET_PDEATHSIG = 1
 _ROUND = 0.05
 _FIRST_BACK_OFF, _LONGEST_BACK_OFF = 0.25, 30.0
 _STEADY = 30.0
@@ -36,6 +39,8 @@ class Lifeline:
         self._socket = socket.socket(fileno=descriptor)
         self._socket.set_inheritable(False)
         forks.withhold(descriptor)
+        if sys.platform == "linux":  # the thread cannot run while a step holds Python's global lock
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         threading.Thread(target=self._watch, name="worker-lifeline", daemon=True).start()
 
     @classmethod

@@ -4,7 +4,7 @@
 local function post(outbox, kind, label, target, payload)
   call('RPUSH', OUTBOX .. outbox, cmsgpack.pack({next_number(), kind, label, target, payload}))
   -- An outbox that is already listed is being sent, or is backing off.
-  if not call('ZSCORE', OUTBOXES, outbox) then schedule(OUTBOXES, outbox, NOW) end
+  if call('ZADD', OUTBOXES, 'NX', NOW_TEXT, outbox) == 1 then soonest = NOW end
 end
 
 -- Gives the sender the first items, and hides the outbox from other sweepers for one lease.

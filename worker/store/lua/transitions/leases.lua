@@ -3,9 +3,14 @@
 -- Does nothing, so that an idle worker has a batch to send.
 function transitions.renew() end
 
--- For a worker that is too busy to do it: renews its lease, unless that has ended.
+local VOUCHED = PREFIX .. 'vouched:'
+
+-- From the keeper of a worker that is too busy to do it: renews its lease, unless that has been revoked or swept.
+-- Such a worker cannot reconnect either, so for a moment its absence from the servers means nothing.
 function transitions.extend(worker, lease)
-  if (tonumber(call('ZSCORE', LEASES, worker)) or 0) > NOW then call('ZADD', LEASES, NOW + lease, worker) end
+  if (tonumber(call('ZSCORE', LEASES, worker)) or 0) == 0 then return end
+  call('ZADD', LEASES, NOW + lease, worker)
+  call('SET', VOUCHED .. worker, '', 'PX', 2000)
 end
 
 -- Ends a lease now.
@@ -20,7 +25,7 @@ end
 -- Returns: the lease's end, or 0 if it is revoked or there is none.
 function transitions.revoke_unless_renewed(worker, seen)
   local lease_end = tonumber(call('ZSCORE', LEASES, worker)) or 0
-  if lease_end ~= seen then return lease_end end
+  if lease_end ~= seen or call('EXISTS', VOUCHED .. worker) == 1 then return lease_end end
   transitions.revoke(worker)
   return 0
 end

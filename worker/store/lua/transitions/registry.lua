@@ -26,6 +26,9 @@ function transitions.announce(description, lifetime)
   call('ZADD', WORKER_DEADLINES, NOW + lifetime, SENDER)
 end
 
+-- From the keeper of a worker that is too busy to announce itself.
+function transitions.keep_listed(worker, lifetime) call('ZADD', WORKER_DEADLINES, 'XX', 'GT', NOW + lifetime, worker) end
+
 function transitions.unlist(worker)
   call('HDEL', WORKERS, worker)
   call('ZREM', WORKER_DEADLINES, worker)

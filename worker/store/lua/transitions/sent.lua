@@ -6,11 +6,12 @@
 -- Twice: items are removed by number, so two senders of one outbox remove each item once.
 function transitions.sent(outbox, through, steps, problem)
   local key, removed = OUTBOX .. outbox, false
-  while true do
+  while removed ~= through do
     local head = call('LINDEX', key, 0)
-    if not head or tonumber(cmsgpack.unpack(head)[1]) > tonumber(through) then break end
+    local number = head and cmsgpack.unpack(head)[1]
+    if not number or tonumber(number) > tonumber(through) then break end
     call('LPOP', key)
-    removed = true
+    removed = number
   end
   if removed then
     call('HDEL', OUTBOX_ERRORS, outbox)
