@@ -20,6 +20,9 @@ from worker import (
     current_step,
     step,
 )
+from worker.model.settings import Settings
+from worker.store import rate_limits
+from worker.store.store import Store
 
 
 def times(stack, event="call", **facts):
@@ -97,6 +100,49 @@ def test_steps_that_are_overdue_after_an_outage_keep_the_pace(stack):
     stack.embed(app)
     stack.wait_counts("job", completed=30, throttled=0)
     assert most_over(times(stack), 10) <= 1
+
+
+def test_overdue_steps_wait_a_little_in_memory_and_do_not_line_up_again(stack):
+    app, call = App(), step(name="call", limit=Limit("behind", rate="10/s"))(lambda: note("call"))
+
+    @app.process
+    async def job(ctx, n):
+        note("run", n=n)
+        await ctx.step(call)
+
+    worker = stack.embed(app)
+    stack.amqp.publish("job", *range(7))
+    until(lambda: (counts := stack.counts("job"))["throttled"] + counts["completed"] == 7)
+    worker.stop()
+    before = len(stack.journal.read("run"))
+    time.sleep(2)
+    stack.embed(app)
+    stack.wait_counts("job", completed=7)
+    again = [each["n"] for each in stack.journal.read("run")[before:]]
+    assert len(again) == len(set(again))
+    assert most_over(times(stack), 10) <= 1
+
+
+@pytest.mark.parametrize("come_back", [False, True], ids=["past their deadlines", "in their turn"])
+def test_newcomers_line_up_only_behind_those_who_come_back(stack, come_back):
+    limit = Limit("hollow", rate="10/s")
+
+    async def wait_of_a_newcomer():
+        store = Store(Settings(**stack.settings), "asker")
+
+        def ask(waited, count):
+            admit = rate_limits.admit(limit, "", waited, 0.02, None)
+            return asyncio.gather(*[store.limit_writer(limit.name).write(admit) for _ in range(count)])
+
+        await ask(0, 600)
+        for _ in range(10):
+            await asyncio.sleep(0.2)
+            await ask(1, 20 * come_back)
+            *_, (_, wait_ms) = await ask(0, 2)  # the first of them keeps the key in use
+        await store.close()
+        return wait_ms
+
+    assert (asyncio.run(wait_of_a_newcomer()) > 30_000) == come_back
 
 
 def test_a_worker_that_was_frozen_does_not_use_its_old_turns_at_once(stack):

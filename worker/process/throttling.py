@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 _BRIEF, _PATIENT = 0.02, 0.25
 """How long a step may wait in memory. Only a few are patient at a time, and only after standing in line."""
+_MOST_PATIENT = 1.0
+"""One that has come back late waits as long as it was late, up to this. Its worker is behind, and lining up
+again would only add to that."""
 _SLACK = 0.1
 """An attempt that begins so much after its turn asks again, or a stall would let several go at once."""
 
@@ -29,7 +32,7 @@ class Limits:
     def __init__(self, store: Store, settings: Settings, places: int) -> None:
         self.store = store
         self.patient: set[Throttle] = set()
-        self.most_patient = max(places // 4, 1)
+        self.places = places
         self._listed_until: dict[str, float] = {}
         self._settings = settings
 
@@ -58,6 +61,7 @@ class Throttle:
         self._ticket = call.instance.journal.records.get(TICKET + call.key)
         self._key = ""
         self._waited = 0
+        self._late_by = 0.0
         self._turn: float | None = None
         """What Redis needs to take a turn back, until it has been used."""
         self._lapses_at, self._slack = math.inf, _SLACK
@@ -102,10 +106,12 @@ class Throttle:
     async def _ask(self) -> int | None:
         """Return how long to stand in line, or None once the turn has come."""
         call, limits = self._call, self._limits
-        if self._waited and len(limits.patient) < limits.most_patient:
+        share, patience = 0.75 if self._late_by > _PATIENT else 0.25, _BRIEF
+        if self._waited and len(limits.patient) < limits.places * share:
             limits.patient.add(self)
+            patience = min(max(self._late_by, _PATIENT), _MOST_PATIENT)
         try:
-            asked, patience = time.monotonic(), _PATIENT if self in limits.patient else _BRIEF
+            asked = time.monotonic()
             missed, self._turn = self._turn, None
             answer, wait_ms, *turn = await call.instance.lane.write(
                 self._writer, rate_limits.admit(self._limit, self._key, self._waited, patience, missed)
@@ -136,4 +142,5 @@ class Throttle:
         for field in (call.wait, TICKET + call.key):
             call.instance.checkpoints.record(field, None)
         call.is_spared, call.wait, self._ticket, self._waited = was_spared, None, None, ticket.attempts
+        self._late_by = (now_ms() - ticket.ended - ticket.detail) / 1000
         return closed.state != "interrupted"
