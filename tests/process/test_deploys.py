@@ -347,3 +347,76 @@ def test_a_step_in_no_loop_keeps_its_outcome_when_its_argument_changes(stack, de
     waits_for_go(stack, instance_id)
     deploy(lines.format(2))
     assert go_to_the_end(stack, instance_id) == ("completed", None)
+
+
+APPROVALS = {
+    "a loop": "for name in {}: ctx.receive('ok', correlation_id=name), ctx.step(pay, name)",
+    "tasks": "async def leg(name): await ctx.receive('ok', correlation_id=name), await ctx.step(pay, name); "
+    "await asyncio.gather(*map(leg, {}))",
+}
+
+
+@pytest.mark.parametrize(("form", "approved"), [("a loop", False), ("tasks", False), ("tasks", True)])
+def test_one_items_callback_never_goes_to_another(stack, deploy, form, approved):
+    lines = APPROVALS[form]
+    deploy(lines.format(["alice", "bob"]))
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "waiting")
+    if approved:
+        stack.client.send_callback("job", "ok", correlation_id="alice")
+        stack.journal.wait("pay")
+    deploy(lines.format(["bob"]))
+    stack.client.send_callback("job", "ok", correlation_id="bob" if approved else "alice")
+    assert "the list may have changed" in stack.wait_status(handle.id, "paused").error
+    assert paid(stack) == ["alice 0"] * approved
+
+
+def test_a_correlation_id_that_varies_keeps_its_wait_through_a_deploy(stack, deploy):
+    lines = "import uuid; for n in (1, 2): "
+    lines += "ctx.step(note, 'ask', id=(id := str(uuid.uuid4()))), ctx.receive('ok', id)"
+    deploy(lines)
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "waiting")
+    deploy(f"edited = True; {lines}")
+    for count in (1, 2):
+        stack.client.send_callback("job", "ok", correlation_id=stack.journal.wait("ask", count)[-1]["id"])
+    stack.client.send_callback(handle.id, "go")
+    stack.wait_status(handle.id, "completed")
+
+
+@pytest.mark.parametrize("tasks", ["leg('{}'), leg('later')", "*[leg(each) for each in ['{}']]"])
+def test_the_only_call_of_a_line_never_goes_to_another_items_task(stack, deploy, tasks):
+    lines = "async def leg(name): name == 'later' and await ctx.receive('go'), await ctx.step(pay, name); "
+    lines += f"await asyncio.gather({tasks})"
+    found = go_on(stack, deploy, lines.format("alice"), lines.format("bob"), "paused")
+    assert ("the list may have changed" in found.error, paid(stack)) == (True, ["alice 0"])
+
+
+@pytest.mark.parametrize("prefix", ["", "await "])
+def test_a_step_that_has_moved_below_its_wait_pauses_before_a_cancel_can_miss_it(stack, deploy, prefix):
+    charge = f"ctx.add_compensation(note, 'refund', of={prefix}ctx.step(pay, 'shop'))"
+    wait = f"{prefix}ctx.receive('approved')"
+    deploy(f"{charge}; {wait}")
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "waiting")
+    deploy(f"{wait}; {charge}")
+    stack.client.cancel(handle.id)
+    assert "before step pay#1" in stack.wait_status(handle.id, "paused").error
+    deploy(f"{charge}; {wait}")
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert stack.journal.events() == ["pay", "refund"]
+
+
+@pytest.mark.parametrize("is_mended", [True, False])
+def test_a_new_call_that_fails_above_recorded_steps_undoes_no_part_of_them(stack, deploy, is_mended):
+    lines = "ctx.add_compensation(note, 'release'); {}; "
+    lines += "ctx.step(pay, 'shop'); ctx.add_compensation(note, 'refund')"
+    new = "ctx.receive('audit', timeout=0)"
+    found = go_on(stack, deploy, lines.format("pass"), lines.format(new), "paused")
+    assert ("has come to step pay#1" in found.error, stack.journal.events()) == (True, ["pay"])
+    if is_mended:
+        deploy(lines.format(f"ctx.patched('audit') and {new}"))
+    stack.client.resume(found.id)
+    stack.wait_status(found.id, "completed" if is_mended else "failed")
+    assert stack.journal.events() == (["pay"] if is_mended else ["pay", "release"])

@@ -433,6 +433,34 @@ def test_a_retry_of_a_loop_whose_arguments_vary_makes_only_the_failed_call(stack
     assert len({each["key"] for each in stack.journal.read("a")}) == 1
 
 
+@pytest.mark.parametrize("in_helper", [False, True])
+def test_one_rounds_refund_does_not_stand_for_a_like_one_of_a_later_round(stack, in_helper):
+    def ship(ctx, item):
+        try:
+            ctx.step(shaky, item)
+        except StepError:
+            ctx.step(effect, "refund")
+            raise
+
+    def job(ctx, body):
+        for item in "ab":
+            if in_helper:
+                ship(ctx, item)
+                continue
+            try:
+                ctx.step(shaky, item)
+            except StepError:
+                ctx.step(effect, "refund")
+                raise
+
+    instance_id = failed(stack, job)
+    assert "its round of a loop" in retried(stack, instance_id, "a", status="paused").error
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    retried(stack, instance_id, status="failed")
+    assert stack.journal.events() == ["a", "refund", "a", "b", "refund", "b"]
+
+
 def test_a_loop_of_refunds_makes_none_twice(stack):
     def job(ctx, body):
         charged = []

@@ -5,6 +5,7 @@ ended, so that no deploy or retry can take it forward again.
 """
 
 import asyncio
+import math
 from contextlib import suppress
 
 from worker.model.errors import StepError
@@ -44,6 +45,8 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     current_branch.set(branch)
     with suppress(Unwind):
         if begun is None:
+            if ending.failure:
+                _check_replay_was_whole(forward)
             instance.checkpoints.record(UNDOING, undo_list.note_of(due, ending.value))
             await instance.checkpoints.commit()
         else:
@@ -64,6 +67,16 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     if failed:
         return Ending.failed(_failure(failed, ending), Blame([], list(failed), {}))
     return Ending(ending.kind, ending.value, ending.failure, is_undone=True)
+
+
+def _check_replay_was_whole(forward: Journal) -> None:
+    """A call that a deploy has added may have failed before the replay came to the later compensations."""
+    for _, _, key in forward.order.ahead_through(math.inf):
+        entry, verdict = forward.entries[key], f"{ACCEPTED}partly:{key}"
+        if entry.state == "done" and not (key.startswith(":") or entry.tie or forward.has_placed(key)):
+            if verdict in forward.records:
+                return
+            forward.pause(mismatches.failed_above(key, entry, verdict))
 
 
 def _check_not_made_by_hand(call: StepCall, forward: Journal) -> None:

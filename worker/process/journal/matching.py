@@ -13,7 +13,7 @@ from worker.process.journal import mismatches, source
 from worker.process.journal.identity import LAMBDA, is_still_there
 from worker.process.journal.keys import Family, free, join_key, split_key
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.order import Order
+from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.rounds import Rounds
 from worker.process.journal.ties import Ties, has_arguments_of, is_loose, stands_apart
 from worker.store.records import Record, Tie
@@ -115,6 +115,7 @@ class Matcher:
         self._taken.add(key)
         self._check_not_extra(key, call)
         if key in self._entries:
+            self._check_none_is_moved_below(call, self._entries[key])
             self._clear_doubts(call, key)
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
         return key
@@ -193,7 +194,8 @@ class Matcher:
         entry = self._entries.get(key)
         if entry is None or entry.made is None or is_loose(entry) or stands_apart(entry):
             return False
-        return call.has_effect and not self.rounds.belongs_to(key, entry, call)
+        is_for_item = call.has_effect or call.name.startswith(":receive:")  # by its correlation id
+        return is_for_item and not self.rounds.belongs_to(key, entry, call)
 
     def _check_not_extra(self, key: str, call: "Call") -> None:
         line = call.name, call.site
@@ -211,6 +213,18 @@ class Matcher:
             had_ended = call.branch.scheduler is None and self._order.head is not None
             if entry.made is not None and (entry.tie or had_ended):
                 self.rounds.check_extra(last, entry, call)
+
+    def _check_none_is_moved_below(self, call: "Call", own: Record) -> None:
+        """The process could fail or be cancelled at an unfinished call, unaware of a step that has run."""
+        if own.code == call.code or own.position is not None or own.made is None or call.is_time_limit:
+            return
+        for _, kind, key in self._order.ahead_through(own.made):
+            entry = self._entries[key]
+            is_skipped = kind == OUTCOME and key not in self._taken and not (entry.tie or entry.has_twin)
+            is_step = entry.state == "done" and not key.startswith(":") and not _was_put_between(entry)
+            is_own_task = split_key(key)[0][1] == call.branch.suffix
+            if is_skipped and is_step and is_own_task and source.is_still_made(entry.site, below=True):
+                self.rounds.check_moved(key, entry, call)
 
     def _is_own(self, key: str, call: "Call") -> bool:
         return (

@@ -102,6 +102,15 @@ def came_late(call: "Call", key: str, entry: Record) -> MismatchError:
     )
 
 
+def moved_below(call: "Call", key: str, entry: Record, verdict: str) -> MismatchError:
+    return MismatchError(
+        f"the code calls {call_words(call)} before {_words(key, entry.what)}, which has run already, so a "
+        f"failure or a cancel here would not compensate for it. Make the order what it was, or {_VERSION}. "
+        "If this instance no longer comes to that step, `worker resume` goes on",
+        (verdict, Record.instant("accepted")),
+    )
+
+
 def came_early(call: "Call", key: str, slot: str) -> MismatchError:
     return MismatchError(
         f"the code calls {call_words(call)} with the arguments of {_words(key, '')} where the journal has "
@@ -136,9 +145,9 @@ def other_task(call: "Call", key: str, entry: Record) -> MismatchError:
 
 def after_retry(call: "Call", key: str, entry: Record) -> MismatchError:
     return MismatchError(
-        f"{_instead(call, key, entry)}, which ran after the failure. The retry has changed its arguments, so "
-        "it may have its effect a second time. If that is right, `worker resume` makes the call. Otherwise "
-        "give it the arguments that it had",
+        f"{_instead(call, key, entry)}, which ran after the failure. The retry has changed its arguments or "
+        "its round of a loop, so it may have its effect a second time. If that is right, `worker resume` "
+        "makes the call. Otherwise give it the arguments that it had, or leave it out",
         (call, call.allowance()),
     )
 
@@ -149,6 +158,16 @@ def cancel_at_new_call(call: "Call", key: str, entry: Record) -> MismatchError:
         f"{_words(key, entry.what)}, so that might not be compensated for. `worker resume` makes the new "
         "call first. If the recorded one has been removed, `worker cancel` again lets the cancel arrive here",
         (call, call.new_entry("spared")),
+    )
+
+
+def failed_above(key: str, entry: Record, verdict: str) -> MismatchError:
+    return MismatchError(
+        f"the process has failed before the code has come to {_words(key, entry.what)}, which has run "
+        "already, so that would not be compensated for. If a new call has failed, remove it or put it under "
+        "ctx.patched, and use `worker resume`. With the code as it is, `worker resume` runs only the "
+        "compensations that were added before the failure",
+        (verdict, Record.instant("accepted")),
     )
 
 

@@ -23,6 +23,8 @@ _parsing = threading.Lock()
 class Outline(NamedTuple):
     loops: set[int]
     """The lines that are in loops."""
+    handlers: dict[int, bool]
+    """Those in `except` blocks, each with whether its block is in a loop."""
     finals: set[int]
     """Those in `finally` blocks."""
     imports: set[str]
@@ -53,7 +55,7 @@ def fingerprint(filename: str, package: str | None) -> int:
 
 @functools.lru_cache(maxsize=128)
 def _read(filename: str) -> Outline:
-    found = Outline(set(), set(), set(), set())
+    found = Outline(set(), {}, set(), set(), set())
     try:
         module = ast.parse("".join(linecache.getlines(filename)))
     except (SyntaxError, ValueError):  # the file has changed since it was imported
@@ -61,6 +63,9 @@ def _read(filename: str) -> Outline:
     for node in ast.walk(module):
         if isinstance(node, _LOOPS):
             found.loops.update(range(node.lineno, (node.end_lineno or 0) + 1))
+        elif isinstance(node, ast.ExceptHandler):  # the walk has been to the loops around it, and no others
+            lines = range(node.lineno, (node.end_lineno or 0) + 1)
+            found.handlers.update(dict.fromkeys(lines, node.lineno in found.loops))
         elif isinstance(node, ast.Try | ast.TryStar) and node.finalbody:
             found.finals.update(range(node.finalbody[0].lineno, (node.end_lineno or 0) + 1))
         for value in _kept_in_vain(node) if isinstance(node, ast.AsyncFunctionDef) else _used_up(node):

@@ -4,16 +4,20 @@ Arguments that differ from the entry's may hold the time. After a deploy or a re
 round's, because the list has changed.
 """
 
+import re
 from collections import Counter
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches, source
+from worker.process.journal.keys import is_key, split_key
 from worker.process.journal.variation import Variation, fits
 from worker.store.records import ACCEPTED, Record
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
+
+_TASK_NUMBER = re.compile(r":\d+")
 
 
 class Rounds:
@@ -54,6 +58,11 @@ class Rounds:
         if may_repeat and (verdict := self._missing_verdict("longer", call)):
             raise mismatches.extra_round(call, key, verdict)
 
+    def check_moved(self, key: str, entry: Record, call: "Call") -> None:
+        """Refuse a call that now comes before a step which it came after."""
+        if verdict := self._missing_verdict("moved", call):
+            raise mismatches.moved_below(call, key, entry, verdict)
+
     def _variation_for(self, call: "Call") -> Variation | None:
         if not self.trusts_order:
             self.needs_rehearsals |= self.variation is None or (
@@ -68,8 +77,18 @@ class Rounds:
     def _may_repeat(self, entry: Record, call: "Call") -> bool:
         if self._calls_by_site[entry.site] > 1 or source.is_in_loop():
             return True
-        return entry.site == call.site and (entry.has_twin or call.has_twin)
+        is_for_item = (
+            call.branch.is_made_in_loop or _TASK_NUMBER.sub("", call.branch.suffix) in self._like_tasks
+        )
+        return entry.site == call.site and (entry.has_twin or call.has_twin or is_for_item)
 
     @cached_property
     def _calls_by_site(self) -> Counter[int]:
         return Counter(each.site for each in self._records.values())
+
+    @cached_property
+    def _like_tasks(self) -> set[str]:
+        """The suffixes, less their numbers, that several tasks have had."""
+        suffixes = {split_key(field)[0][1] for field in self._records if is_key(field)}
+        counts = Counter(_TASK_NUMBER.sub("", each) for each in suffixes)
+        return {each for each, count in counts.items() if count > 1}

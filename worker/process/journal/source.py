@@ -91,6 +91,17 @@ def is_in_loop() -> bool:
     )
 
 
+def is_handling_in_loop() -> bool:
+    """Whether the current call is made by an `except` block that a loop can come to in each round."""
+    is_in_handler = False
+    for frame in _callers(sys._getframe(1)):
+        found = outline(frame.f_code.co_filename)
+        if frame.f_lineno in found.loops if is_in_handler else found.handlers.get(frame.f_lineno):
+            return True
+        is_in_handler |= frame.f_lineno in found.handlers
+    return False
+
+
 def is_in_finally() -> bool:
     return any(
         frame.f_lineno in outline(frame.f_code.co_filename).finals for frame in _callers(sys._getframe(1))

@@ -18,10 +18,10 @@ from itertools import takewhile
 from typing import TYPE_CHECKING
 
 from worker.process.journal import source
-from worker.process.journal.keys import free, split_key
+from worker.process.journal.keys import free, is_key, join_key, split_key
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.variation import ANY, fits, split
-from worker.store.records import Record
+from worker.store.records import Record, Tie
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -140,6 +140,9 @@ class Ties:
             assert entry.tie is not None
             is_like = has_arguments_of(entry, call) and (has_arguments or entry.site == call.site)
             if failures.isdisjoint(entry.tie.failures):
+                if is_like and has_arguments and call.has_effect and self._has_left_round(entry.tie):
+                    doubt = doubt or key  # it may be for the whole, or for one of several like items
+                    continue
                 others += [key] * is_like
                 if call.has_effect and entry.site == call.site and self._is_in_task(key, call):
                     is_this_round = not source.is_in_loop() or _shares_item(entry, call, self._loose_values)
@@ -151,6 +154,12 @@ class Ties:
         # In a loop, only arguments show that it is not another round's.
         is_known = call.has_effect and others and (has_arguments or not source.is_in_loop())
         return (others[0], None) if is_known else (None, doubt)
+
+    def _has_left_round(self, tie: Tie) -> bool:
+        """Whether a loop has made the call that failed once more, after the retry had got past it."""
+        failed = [split_key(key) for key in tie.failures if is_key(key)]
+        is_made_again = any(join_key(family, number + 1) in self._taken for family, number in failed)
+        return is_made_again and source.is_handling_in_loop()
 
     def _settled(self, call: "Call") -> str | None:
         handed = self._order.handed

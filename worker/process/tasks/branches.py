@@ -25,6 +25,8 @@ class Branch:
     handling: Sequence[str] = ()
     """The keys of the failures in whose `except` blocks it was made."""
     in_finally = False
+    is_made_in_loop = False
+    """Known only in a resumed run."""
     is_one_call = False
     """Whether it was made of a call, and not of a function of the user's."""
     told = False
@@ -54,6 +56,7 @@ class Branch:
         child = Branch(flow, None, f"{self.suffix}@{name}:{count}")
         child.told, child.is_older_than_cancel = self.told, not self.told
         child.in_finally = flow.standing.cancel_requested and self.is_cleaning_up()
+        child.is_made_in_loop = self.is_made_in_loop or (bool(flow.journal.records) and source.is_in_loop())
         return child
 
     def is_cleaning_up(self) -> bool:
