@@ -145,6 +145,25 @@ def test_newcomers_line_up_only_behind_those_who_come_back(stack, come_back):
     assert (asyncio.run(wait_of_a_newcomer()) > 30_000) == come_back
 
 
+def test_a_turn_that_is_given_back_never_doubles_a_later_one(stack):
+    limit = Limit("refunds", rate="1/min")
+
+    async def turns():
+        store = Store(Settings(**stack.settings), "asker")
+
+        async def ask(missed=None):
+            answer = await store.limit_writer(limit.name).write(rate_limits.admit(limit, "", 2, 600, missed))
+            return answer[2]
+
+        first, second = await ask(), await ask()
+        third = await ask(missed=first)
+        again = await ask(missed=third)
+        await store.close()
+        return [round((each - first) / 60_000) for each in (second, third, again)]
+
+    assert asyncio.run(turns()) == [1, 2, 2]
+
+
 def test_a_worker_that_was_frozen_does_not_use_its_old_turns_at_once(stack):
     worker = stack.spawn("flowing", lease=15)
     stack.amqp.publish("limited_async", *[{"id": n} for n in range(160)])

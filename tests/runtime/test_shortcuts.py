@@ -52,6 +52,29 @@ def test_what_a_worker_has_no_room_for_goes_to_another(stack):
     stack.journal.open("go")
 
 
+def test_a_full_worker_leaves_the_resume_queue_to_its_peers_and_stays_ready(stack, caplog):
+    def app_with(*names):
+        app = App()
+        for name in names:
+            app.process(name=name)(lambda ctx, gate: gate and ctx.step(pass_gate, gate))
+        return app
+
+    def consumers():
+        return stack.amqp.depth(f"{stack.namespace}.resume.job.v1")[1]
+
+    full = stack.embed(app_with("job", "hog"), concurrency=1)
+    idle = stack.embed(app_with("job"))
+    stack.amqp.publish("hog", "go")
+    until(lambda: consumers() == 1)
+    assert full._engine.ready
+    for handle in [stack.client.start("job", "") for _ in range(6)]:
+        handle.result(30)
+        assert stack.client.get(handle.id).worker == idle.id
+    stack.journal.open("go")
+    until(lambda: consumers() == 2)
+    assert "no live worker" not in caplog.text
+
+
 def test_serial_keys_spread_over_workers_that_all_have_room(stack):
     app = App()
 

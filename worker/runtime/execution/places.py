@@ -129,6 +129,11 @@ class Places:
         """Return how often one of the process's places has been left."""
         return self._limits[process][0].freed
 
+    def turnover(self, process: Process) -> int:
+        """Return a count that rises when a place is left in the room that holds the process up."""
+        limits = self._limits[process]
+        return next((limit for limit in reversed(limits) if limit.taken >= limit.size), limits[0]).freed
+
     def room_for_resumed(self, process: Process, soon_free: int) -> int:
         return min(limit.room_for_resumed(soon_free) for limit in self._limits[process])
 

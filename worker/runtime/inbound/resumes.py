@@ -18,7 +18,7 @@ class Resumes:
         self._process = process
         self._suspects: set[Address] = set()
         self.subscription = YieldingSubscription(
-            core, process.policy.resume_queue(process.policy.version), core.prefetch(process), self._receive
+            core, process.policy.resume_queue(process.policy.version), process, self._receive
         )
 
     def _receive(self, delivery: Delivery) -> None:

@@ -8,6 +8,7 @@ from worker.broker.dead_letters import dead_copy
 from worker.broker.interface import Consumer, Delivery, Queue, publish_to
 from worker.model.errors import UnavailableError, WorkerError
 from worker.model.retrying import retrying
+from worker.process.definition import Process
 from worker.runtime.core import Core, log
 from worker.store import transitions
 from worker.store.addresses import Partition
@@ -107,12 +108,27 @@ class Subscription:
 
 
 class YieldingSubscription(Subscription):
-    """Leaves its queue to other workers while this one has no Redis. Its messages must be safe to repeat."""
+    """Leaves its queue to other workers while this one has no Redis, or no place of the process comes free.
+
+    Its messages must be safe to repeat.
+    """
+
+    def __init__(
+        self, core: Core, queue: Queue, process: Process, receive: Callable[[Delivery], None]
+    ) -> None:
+        super().__init__(core, queue, core.prefetch(process), receive)
+        self._process = process
 
     async def _until_over(self, consumer: Consumer) -> None:
-        while self._core.store.link.reachable:
+        core, process = self._core, self._process
+        while core.store.link.reachable:
+            freed = core.places.turnover(process)
             with suppress(TimeoutError):
                 return await asyncio.wait_for(consumer.ended(), _REDIS_POLL)
+            is_stuck = not core.has_room(process) and core.places.turnover(process) == freed
+            if self.window.is_shut != bool(is_stuck and core.peers.get(process.name)) and not core.stopping:
+                with suppress(WorkerError):  # its channel has closed, and it begins afresh
+                    await self.window.shut_or_open()
 
     async def _until_wanted(self) -> None:
         while not (self._core.store.link.reachable or self._core.stopping):

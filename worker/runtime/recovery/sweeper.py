@@ -166,7 +166,7 @@ class Sweeper:
         if any(sent_before for _, sent_before in instances):
             depth = await broker.depth(queue.name)
             if depth and not depth.consumers:
-                self._warn_no_worker(version)
+                await self._warn_if_no_worker(version)
             if depth and depth.messages:
                 instances = [each for each in instances if not 0 < each[1] < _PATIENT_REPEATS]
         message = partial(
@@ -177,8 +177,11 @@ class Sweeper:
             if outcome is not None:
                 raise outcome
 
-    def _warn_no_worker(self, version: int) -> None:
-        if version not in self._warned:
+    async def _warn_if_no_worker(self, version: int) -> None:
+        if version in self._warned:
+            return
+        workers = (await self._core.store.workers()).values()  # one that is full does not consume either
+        if not any(version in said["processes"].get(self._policy.name, ()) for said in workers):
             self._warned.add(version)
             log.warning(
                 "instances of process %s wait for version %d, which no live worker has",

@@ -46,8 +46,11 @@ function transitions.admit(key, interval, burst, waited, patience, missed)
   elseif expected < EXACT_NOW - HOLLOW then
     line, late = 0, 0
   end
-  -- The turn is given back, as far as the key would not have been idle without it.
-  if missed then paid = paid - math.max(math.min(interval, missed - EXACT_NOW), 0) end
+  -- The turn is given back, as far as the key would not have been idle without it. Not while later turns have yet
+  -- to come, or the last of them would be given twice.
+  if missed and (missed == paid or paid - burst * interval <= EXACT_NOW) then
+    paid = paid - math.max(math.min(interval, missed - EXACT_NOW), 0)
+  end
   local free_in = paid - (burst - 1) * interval - EXACT_NOW
   local free_at = EXACT_NOW + math.max(free_in, 0)
   if may_go(free_in, interval, waited, patience, line, late) then
