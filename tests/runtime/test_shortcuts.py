@@ -66,7 +66,7 @@ def test_a_full_worker_leaves_the_resume_queue_to_its_peers_and_stays_ready(stac
     idle = stack.embed(app_with("job"))
     stack.amqp.publish("hog", "go")
     until(lambda: consumers() == 1)
-    assert full._engine.ready
+    assert full.problems() == []
     for handle in [stack.client.start("job", "") for _ in range(6)]:
         handle.result(30)
         assert stack.client.get(handle.id).worker == idle.id
