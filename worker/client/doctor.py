@@ -258,7 +258,7 @@ def _queues(views: Sequence[QueueView], stats: Mapping[str, Any]) -> list[Findin
                     Finding(
                         "warning",
                         f"queue {queue.name} has no consumer (messages waiting: {queue.messages:,})",
-                        "read the workers' log: it pauses in an outage, at max_backlog, or while they are full"
+                        "read the workers' log: they pause in an outage, at max_backlog, or when full"
                         if served
                         else f"start a worker for process {queue.process}",
                     )
