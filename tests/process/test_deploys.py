@@ -408,6 +408,16 @@ def test_a_step_that_has_moved_below_its_wait_pauses_before_a_cancel_can_miss_it
     assert stack.journal.events() == ["pay", "refund"]
 
 
+def test_so_does_a_send(stack, deploy):
+    send, wait = "ctx.publish('payout', 1)", "ctx.receive('approved')"
+    deploy(f"{send}; {wait}")
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "waiting")
+    deploy(f"{wait}; {send}")
+    stack.client.cancel(handle.id)
+    assert "before ctx.publish#1" in stack.wait_status(handle.id, "paused").error
+
+
 @pytest.mark.parametrize("is_mended", [True, False])
 def test_a_new_call_that_fails_above_recorded_steps_undoes_no_part_of_them(stack, deploy, is_mended):
     lines = "ctx.add_compensation(note, 'release'); {}; "

@@ -15,6 +15,7 @@ from worker.process.instance import Instance
 from worker.process.journal import mismatches
 from worker.process.journal.journal import Journal
 from worker.process.journal.keys import split_key
+from worker.process.journal.ties import has_had_effect
 from worker.process.standing import Unwind
 from worker.process.steps import StepCall
 from worker.process.tasks.branches import current_branch
@@ -73,7 +74,7 @@ def _check_replay_was_whole(forward: Journal) -> None:
     """A call that a deploy has added may have failed before the replay came to the later compensations."""
     for _, _, key in forward.order.ahead_through(math.inf):
         entry, verdict = forward.entries[key], f"{ACCEPTED}partly:{key}"
-        if entry.state == "done" and not (key.startswith(":") or entry.tie or forward.has_placed(key)):
+        if has_had_effect(key, entry) and not forward.has_placed(key):
             if verdict in forward.records:
                 return
             forward.pause(mismatches.failed_above(key, entry, verdict))

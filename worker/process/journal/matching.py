@@ -15,7 +15,7 @@ from worker.process.journal.keys import Family, free, join_key, split_key
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.rounds import Rounds
-from worker.process.journal.ties import Ties, has_arguments_of, is_loose, stands_apart
+from worker.process.journal.ties import Ties, has_arguments_of, has_had_effect, is_loose, stands_apart
 from worker.store.records import Record, Tie
 
 if TYPE_CHECKING:
@@ -220,10 +220,11 @@ class Matcher:
             return
         for _, kind, key in self._order.ahead_through(own.made):
             entry = self._entries[key]
-            is_skipped = kind == OUTCOME and key not in self._taken and not (entry.tie or entry.has_twin)
-            is_step = entry.state == "done" and not key.startswith(":") and not _was_put_between(entry)
-            is_own_task = split_key(key)[0][1] == call.branch.suffix
-            if is_skipped and is_step and is_own_task and source.is_still_made(entry.site, below=True):
+            is_skipped = kind == OUTCOME and key not in self._taken and has_had_effect(key, entry)
+            is_sure = split_key(key)[0][1] == call.branch.suffix and not (
+                entry.has_twin or _was_put_between(entry)
+            )
+            if is_skipped and is_sure and source.is_still_made(entry.site, below=True):
                 self.rounds.check_moved(key, entry, call)
 
     def _is_own(self, key: str, call: "Call") -> bool:

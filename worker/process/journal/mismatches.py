@@ -106,7 +106,7 @@ def moved_below(call: "Call", key: str, entry: Record, verdict: str) -> Mismatch
     return MismatchError(
         f"the code calls {call_words(call)} before {_words(key, entry.what)}, which has run already, so a "
         f"failure or a cancel here would not compensate for it. Make the order what it was, or {_VERSION}. "
-        "If this instance no longer comes to that step, `worker resume` goes on",
+        "If this instance no longer comes to that call, `worker resume` goes on",
         (verdict, Record.instant("accepted")),
     )
 

@@ -41,6 +41,12 @@ def stands_apart(entry: Record) -> bool:
     return entry.is_set_aside or entry.state == "allowed"
 
 
+def has_had_effect(key: str, entry: Record) -> bool:
+    """Whether a step or a send is done, and no retry has put it in doubt."""
+    is_effect = not key.startswith(":") or key.startswith((":publish", ":reply", ":request", ":spawn"))
+    return is_effect and entry.state == "done" and not is_loose(entry)
+
+
 def has_arguments_of(entry: Record, call: "Call") -> bool:
     if entry.made is None:  # format 1 knew less
         return entry.arguments in (0, call.arguments)

@@ -1,6 +1,5 @@
 """Several workers as OS processes under one parent, which restarts them and which they cannot outlive."""
 
-import ctypes
 import os
 import signal
 import socket
@@ -39,8 +38,7 @@ class Lifeline:
         self._socket = socket.socket(fileno=descriptor)
         self._socket.set_inheritable(False)
         forks.withhold(descriptor)
-        if sys.platform == "linux":  # the thread cannot run while a step holds Python's global lock
-            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        _die_with_parent()
         threading.Thread(target=self._watch, name="worker-lifeline", daemon=True).start()
 
     @classmethod
@@ -195,6 +193,15 @@ class Supervisor:
             child, slot.child = slot.child, None
             if child:
                 child.reap()
+
+
+def _die_with_parent() -> None:
+    """The lifeline's thread cannot run while a step holds Python's global lock."""
+    if sys.platform == "linux":
+        with suppress(ImportError):  # a Python that was built without it
+            import ctypes
+
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 def _how(ending: Ending) -> str:
