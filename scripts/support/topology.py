@@ -16,6 +16,14 @@ T = TypeVar("T")
 
 def command(server: RedisServer, *words: object) -> Any:
     """Run one command on one Redis node, and return its reply as the server gave it."""
+    if words[0] in ("ROLE", "INFO"):
+        # A sentinel closes all of a node's connections when it changes that node's role.
+        with contextlib.suppress(redis.ConnectionError):
+            return _ask(server, words)
+    return _ask(server, words)
+
+
+def _ask(server: RedisServer, words: Iterable[object]) -> Any:
     connection: Any = redis.Connection(
         host=HOST, port=server.port, protocol=2, socket_timeout=10, encoding_errors="surrogateescape"
     )
