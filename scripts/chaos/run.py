@@ -23,6 +23,8 @@ from worker import Client
 from worker.servers import RabbitServer, RedisServer
 
 _MAX_FAULTS_AT_ONCE = 2
+# RabbitMQ 3.10 can come back with no leader for a quorum queue that was made just before it was killed.
+_QUEUES_SETTLE = 10.0
 _TOGETHER_SHARE = 0.15
 _NOT_AT_THE_END = ("created", "enqueued", "running", "waiting", "paused", "failed")
 _REPLICAS = 2
@@ -134,8 +136,11 @@ class Run:
         ends = [len(messages) * (number + 1) // (len(planned) + 1) for number in range(len(planned))]
         released = 0
         self._operator.keep_stopping_intakes()
+        settled = time.monotonic() + _QUEUES_SETTLE
         for fault, end in zip(planned, ends, strict=True):
             share, together = fault.dice.uniform(0.1, 0.6), fault.dice.random() < _TOGETHER_SHARE
+            if fault.name == "kill_rabbit":
+                self._wait(lambda: time.monotonic() > settled)
             if not (together and self._under_way and self._has_room_for(fault)):
                 self._wait(partial(self._has_room_for, fault))
                 self._get_work_flowing(messages[released:end], share)
