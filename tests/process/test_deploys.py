@@ -392,30 +392,31 @@ def test_the_only_call_of_a_line_never_goes_to_another_items_task(stack, deploy,
     assert ("the list may have changed" in found.error, paid(stack)) == (True, ["alice 0"])
 
 
+def cancel_after_swap(stack, deploy, call, wait):
+    """Cancel an instance whose wait a deploy has put above the call, and return it once it has paused."""
+    deploy(f"{call}; {wait}")
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "waiting")
+    deploy(f"{wait}; {call}")
+    stack.client.cancel(handle.id)
+    return stack.wait_status(handle.id, "paused")
+
+
 @pytest.mark.parametrize("prefix", ["", "await "])
 def test_a_step_that_has_moved_below_its_wait_pauses_before_a_cancel_can_miss_it(stack, deploy, prefix):
     charge = f"ctx.add_compensation(note, 'refund', of={prefix}ctx.step(pay, 'shop'))"
     wait = f"{prefix}ctx.receive('approved')"
+    found = cancel_after_swap(stack, deploy, charge, wait)
+    assert "before step pay#1" in found.error
     deploy(f"{charge}; {wait}")
-    handle = stack.client.start("job", {})
-    stack.wait_status(handle.id, "waiting")
-    deploy(f"{wait}; {charge}")
-    stack.client.cancel(handle.id)
-    assert "before step pay#1" in stack.wait_status(handle.id, "paused").error
-    deploy(f"{charge}; {wait}")
-    stack.client.resume(handle.id)
-    stack.wait_status(handle.id, "cancelled")
+    stack.client.resume(found.id)
+    stack.wait_status(found.id, "cancelled")
     assert stack.journal.events() == ["pay", "refund"]
 
 
 def test_so_does_a_send(stack, deploy):
-    send, wait = "ctx.publish('payout', 1)", "ctx.receive('approved')"
-    deploy(f"{send}; {wait}")
-    handle = stack.client.start("job", {})
-    stack.wait_status(handle.id, "waiting")
-    deploy(f"{wait}; {send}")
-    stack.client.cancel(handle.id)
-    assert "before ctx.publish#1" in stack.wait_status(handle.id, "paused").error
+    found = cancel_after_swap(stack, deploy, "ctx.publish('payout', 1)", "ctx.receive('approved')")
+    assert "before ctx.publish#1" in found.error
 
 
 @pytest.mark.parametrize("is_mended", [True, False])

@@ -21,6 +21,11 @@ def partition_number(key: str, partitions: int) -> int:
     return zlib.crc32(key.encode()) % partitions if partitions > 1 else 0
 
 
+def root_tag(namespace: str) -> str:
+    """Return the hash tag of what belongs to no partition, such as the list of workers."""
+    return f"{{{namespace}}}"
+
+
 class Partition(NamedTuple):
     """One hash slot's share of a process."""
 

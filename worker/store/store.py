@@ -14,7 +14,7 @@ from worker.model.errors import SettingsError
 from worker.model.limits import FORMAT_VERSION
 from worker.model.settings import Settings
 from worker.store import transitions
-from worker.store.addresses import Address, Partition
+from worker.store.addresses import Address, Partition, root_tag
 from worker.store.link import Link
 from worker.store.records import Record, State, open_steps, pairs
 from worker.store.writer import Sender, Writer
@@ -28,7 +28,7 @@ class Store:
         self.link = Link(settings.redis_url, patience)
         self.namespace = settings.namespace
         self.sender = Sender(sender_id, lease, settings.wait_replicas, settings.wait_fsync)
-        self.root = f"{{{settings.namespace}}}"
+        self.root = root_tag(settings.namespace)
         self.registry = Writer(self.link, self.root, Sender(sender_id))
         self.writers: dict[Partition, Writer] = {}
         self._limit_writers: dict[str, Writer] = {}

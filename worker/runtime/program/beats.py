@@ -15,6 +15,7 @@ from typing import IO
 from worker.model.settings import Settings
 from worker.runtime.core import log
 from worker.runtime.program import forks, keeper
+from worker.store.addresses import root_tag
 
 _EVERY, _LATE = 0.1, 0.05
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300.0
@@ -24,7 +25,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300.0
 def lease_keeper(worker: str, settings: Settings, tags: Sequence[str]) -> Iterator[None]:
     """Without /proc to say whether a worker has been stopped, there is no keeper, and this does nothing."""
     job = {"worker": worker, "pid": os.getpid(), "path": list(map(str, sys.path)), "tags": tags}
-    job |= {"redis_url": settings.redis_url, "lease": settings.lease, "root": f"{{{settings.namespace}}}"}
+    job |= {"redis_url": settings.redis_url, "lease": settings.lease, "root": root_tag(settings.namespace)}
     ended = threading.Event()
     thread = threading.Thread(
         target=_keep, args=(json.dumps(job).encode(), ended), name="worker-beats", daemon=True

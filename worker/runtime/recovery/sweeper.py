@@ -16,7 +16,7 @@ from worker.runtime.flow.timetable import Timetable
 from worker.runtime.inbound.offers import Offers
 from worker.runtime.inbound.subscription import Complaints
 from worker.runtime.recovery.outbox import Outboxes
-from worker.store import transitions
+from worker.store import listing, transitions
 from worker.store.addresses import Address, Partition
 from worker.store.presence import nudge
 from worker.store.writer import MAX_BATCH
@@ -181,7 +181,7 @@ class Sweeper:
         if version in self._warned:
             return
         workers = (await self._core.store.workers()).values()  # one that is full does not consume either
-        if not any(version in said["processes"].get(self._policy.name, ()) for said in workers):
+        if version not in listing.live_versions(workers, self._policy.name):
             self._warned.add(version)
             log.warning(
                 "instances of process %s wait for version %d, which no live worker has",
