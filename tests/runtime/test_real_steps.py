@@ -109,9 +109,10 @@ def test_a_worker_that_holds_the_lock_stays_listed_and_outlasts_a_fault_but_not_
     redis.accept()
     time.sleep(8)  # the peer's time to reconnect, and the grace after an outage
     assert (len(stack.journal.read("began")), peer.logged("takeover")) == (1, [])
+    assert busy.pid in [each["pid"] for each in stack.client.stats()["workers"]]
     busy.kill()
     stack.journal.wait("began", pid=peer.pid)
-    assert peer.logged("takeover")
+    until(lambda: peer.logged("takeover"), "its log line, which waits for the last partition", 2)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")

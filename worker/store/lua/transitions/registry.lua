@@ -19,9 +19,13 @@ end
 
 function transitions.register_limit(name, description) call('HSET', PREFIX .. 'limits', name, description) end
 
--- Lists the sender as alive for `lifetime` ms, and unlists workers whose time is up.
+-- Readers leave out a worker whose time is up. Its entry stays this long, so that its keeper can renew it after an outage.
+local KEPT_LONGER = 3600 * 1000
+
+-- Lists the sender as alive for `lifetime` ms, and unlists workers whose time is long up.
 function transitions.announce(description, lifetime)
-  for _, worker in ipairs(due_members(WORKER_DEADLINES, 100)) do transitions.unlist(worker) end
+  local gone = call('ZRANGEBYSCORE', WORKER_DEADLINES, '-inf', text(NOW - KEPT_LONGER), 'LIMIT', 0, 100)
+  for _, worker in ipairs(gone) do transitions.unlist(worker) end
   call('HSET', WORKERS, SENDER, description)
   call('ZADD', WORKER_DEADLINES, NOW + lifetime, SENDER)
 end
