@@ -461,6 +461,42 @@ def test_one_rounds_refund_does_not_stand_for_a_like_one_of_a_later_round(stack,
     assert stack.journal.events() == ["a", "refund", "a", "b", "refund", "b"]
 
 
+@pytest.mark.parametrize(
+    ("steps", "status"), [({"b": "above"}, "paused"), ({"a": "below"}, "failed")], ids=["next", "same"]
+)
+def test_a_failure_on_another_line_is_told_by_its_round(stack, steps, status):
+    def job(ctx, body):
+        for item in "ab":
+            try:
+                if steps.get(item) == "above":
+                    ctx.step(step(name="check", retry=Retry(attempts=1))(lambda: shaky("check")))
+                ctx.step(shaky, item)
+                if steps.get(item) == "below":
+                    ctx.step(step(name="check", retry=Retry(attempts=1))(lambda: shaky("check")))
+            except StepError:
+                ctx.step(effect, "refund")
+                raise
+
+    retried(stack, failed(stack, job), "a", status=status)
+    assert stack.journal.events() == ["a", "refund", "a", "check"]
+
+
+def test_a_cancel_does_not_let_a_handler_repeat_what_a_retry_has_put_in_doubt(stack):
+    def job(ctx, body):
+        for item in "ab":
+            try:
+                ctx.step(shaky, item)
+            except StepError:
+                ctx.step(effect, "refund")
+                raise
+
+    instance_id = failed(stack, job)
+    before = retried(stack, instance_id, "a", status="paused")
+    stack.client.cancel(instance_id)
+    until(lambda: len(stack.client.get(instance_id).history) >= len(before.history) + 4)
+    assert (stack.client.get(instance_id).status, stack.journal.events().count("refund")) == ("paused", 1)
+
+
 def test_a_loop_of_refunds_makes_none_twice(stack):
     def job(ctx, body):
         charged = []

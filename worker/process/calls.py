@@ -142,7 +142,7 @@ class Call:
     @property
     def is_cancellable(self) -> bool:
         if self.entry is not None and self.entry.state == "spared":
-            return self.instance.standing.cancel_repeated and not self.branch.told
+            return False
         return not (self.branch.told or self.is_time_limit or self.is_spared)
 
     @property

@@ -19,9 +19,10 @@ from worker.process.journal.journal import Journal
 from worker.process.journal.patches import Patches
 from worker.process.journal.rounds import Rounds
 from worker.process.standing import Standing
+from worker.process.tally import Tally
 from worker.process.tasks.branches import Branch, current_branch
 from worker.store.addresses import Address
-from worker.store.records import State
+from worker.store.records import ADDED, State
 from worker.store.writer import Writer
 
 if TYPE_CHECKING:
@@ -75,6 +76,10 @@ class Instance:
     @cached_property
     def patches(self) -> Patches:
         return Patches(self)
+
+    @cached_property
+    def tally(self) -> Tally:
+        return Tally(self.journal.records.get(ADDED), self.checkpoints)
 
     def restore(self, state: State) -> None:
         """Take in the stored state of a resumed instance."""

@@ -1,9 +1,10 @@
 """Whether a run may go on, and what an operator has asked of it."""
 
-from typing import Literal, NoReturn
+from typing import Literal, NamedTuple, NoReturn
 
 from worker.model.errors import InstanceCancelledError
 from worker.process.tasks.branches import current_branch
+from worker.store.records import Record
 
 Halt = Literal["waiting", "released", "paused", "restarted", "lost", "ended"]
 
@@ -20,6 +21,13 @@ class Unwind(BaseException):
             branch.is_unwinding = True
 
 
+class Verdict(NamedTuple):
+    """The record that settles a mismatch. Only `worker resume` puts it in the journal."""
+
+    field: str
+    record: Record
+
+
 class Standing:
     __slots__ = (
         "cancel_repeated",
@@ -30,19 +38,21 @@ class Standing:
         "is_overdue",
         "mismatch",
         "pause_requested",
+        "verdict",
     )
 
     def __init__(self) -> None:
         self.halt: Halt | None = None
         """Why the run makes no more calls."""
         self.mismatch = ""
+        self.verdict: Verdict | None = None
         self.delay = 0.0
         """How long a released instance rests before a worker gets it."""
         self.cancel_requested = False
         self.is_overdue = False
         """Whether the cancel is its deadline's."""
         self.cancel_repeated = False
-        """Whether it was asked for again, after a mismatch had held it up."""
+        """Whether it was asked for again, after a new call had held it up."""
         self.pause_requested = False
         self.in_doubt = False
         """After a crash, until a checkpointed step has run: that step may have been in flight."""
@@ -67,8 +77,10 @@ class Standing:
         self.stop(halt)
         raise Unwind(self.halt)
 
-    def pause_for(self, mismatch: str) -> NoReturn:
+    def pause_for(self, mismatch: str, verdict: Verdict | None = None) -> NoReturn:
         """Leave, because the journal and the code disagree."""
         if self.halt != "lost":
-            self.halt, self.mismatch = "paused", self.mismatch or mismatch
+            self.halt = "paused"
+            if not self.mismatch:
+                self.mismatch, self.verdict = mismatch, verdict
         raise Unwind(self.halt)

@@ -103,8 +103,15 @@ def reconcile(known: Sequence[str]) -> bytes:
     return pack_raw(("reconcile", known))
 
 
-def release(local: str, token: bytes, changes: Changes, mismatch: bytes = b"", delay_ms: int = 0) -> bytes:
-    return pack_raw(("release", local, token, *changes, mismatch or False, delay_ms))
+def release(
+    local: str,
+    token: bytes,
+    changes: Changes,
+    mismatch: bytes = b"",
+    delay_ms: int = 0,
+    on_resume: Sequence[str | bytes] = (),
+) -> bytes:
+    return pack_raw(("release", local, token, *changes, mismatch or False, delay_ms, on_resume or False))
 
 
 def forget(local: str, token: bytes, steps: Sequence[str | bytes], waits: Sequence[str]) -> bytes:

@@ -13,7 +13,7 @@ from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import ABANDONMENT, MADE, OUTCOME, Event, Order
 from worker.process.journal.rounds import Rounds
 from worker.process.journal.ties import is_loose, stands_apart
-from worker.process.standing import Standing
+from worker.process.standing import Standing, Verdict
 from worker.store.records import ABANDONED, PATCH, PROGRESS, REHEARSE, UNDO, WAIT_CALL, Outgoing, Record, Tie
 
 if TYPE_CHECKING:
@@ -167,6 +167,8 @@ class Journal:
     def check_may_run(self, call: "Call") -> None:
         """Pause the instance if it is not certain that a call has yet to have its effect."""
         assert self.matcher is not None
+        if call.meets_cancel and not self._standing.in_doubt:
+            self.matcher.call_off(call)
         if not call.is_send:
             self.check_no_doubts()
         try:
@@ -210,10 +212,11 @@ class Journal:
 
     def pause(self, mismatch: MismatchError) -> NoReturn:
         self._checkpoints.take_changes()  # they rest on a reading of the journal that has proved wrong
-        if mismatch.on_resume is not None and self._standing.halt is None:
+        verdict = None
+        if mismatch.on_resume is not None and self._standing.halt in (None, "ended"):
             of, record = mismatch.on_resume
-            self._checkpoints.record(of if isinstance(of, str) else of.field, record)
-        self._standing.pause_for(str(mismatch))
+            verdict = Verdict(of if isinstance(of, str) else of.field, record)
+        self._standing.pause_for(str(mismatch), verdict)
 
     def write(
         self,

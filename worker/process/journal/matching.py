@@ -86,6 +86,8 @@ class Matcher:
         """Doubts that only a call with the entry's very arguments can clear."""
         self._unconfirmed: set[str] = set()
         """Doubts that go when the code comes to a call that was recorded after the entry's."""
+        self._may_repeat: dict[str, list[Call]] = {}
+        """For the doubts that a retry has left: the calls that may have that entry's effect again."""
         self._last_of_line: dict[tuple[str, int], str] = {}
         self._next: dict[Family, int] = {}
         self._highest_taken: dict[Family, int] = {}
@@ -106,6 +108,7 @@ class Matcher:
         )
         if doubt and not self._is_own(self._slot(family), call):
             key = self._doubt(call, doubt, mismatches.after_retry(call, doubt, self._entries[doubt]))
+            self._may_repeat.setdefault(doubt, []).append(call)
         elif key is None or key in self._passed:
             key = self._find(call, family)
         if self._is_of_another_round(key, call):
@@ -113,12 +116,21 @@ class Matcher:
             self._displaced = {like: by for like, by in self._displaced.items() if by[1] is not call}
         self._given += key in self._entries and key not in self._taken
         self._taken.add(key)
+        if self._ties:
+            self._ties.note_given(key, call)
         self._check_not_extra(key, call)
         if key in self._entries:
             self._check_none_is_moved_below(call, self._entries[key])
             self._clear_doubts(call, key)
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
         return key
+
+    def call_off(self, call: "Call") -> None:
+        """Note that a cancel keeps a call from being made, so that it can repeat nothing."""
+        for key, calls in self._may_repeat.items():
+            if calls == [call]:
+                self.doubts.pop(key, None)
+                call.tie = Tie("kept", task=call.branch.suffix)
 
     def take_replaced(self) -> list[str]:
         """Return the entries whose tie has changed."""
@@ -224,7 +236,7 @@ class Matcher:
             is_sure = split_key(key)[0][1] == call.branch.suffix and not (
                 entry.has_twin or _was_put_between(entry)
             )
-            if is_skipped and is_sure and source.is_still_made(entry.site, below=True):
+            if is_skipped and is_sure and source.is_made_below(entry.site):
                 self.rounds.check_moved(key, entry, call)
 
     def _is_own(self, key: str, call: "Call") -> bool:

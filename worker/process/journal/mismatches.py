@@ -161,13 +161,16 @@ def cancel_at_new_call(call: "Call", key: str, entry: Record) -> MismatchError:
     )
 
 
-def failed_above(key: str, entry: Record, verdict: str) -> MismatchError:
+def ended_above(key: str, entry: Record, missing: list[str], verdict: tuple[str, Record]) -> MismatchError:
+    lost = (
+        f"compensation {', '.join(missing)} would not run" if missing else "that would not be compensated for"
+    )
     return MismatchError(
-        f"the process has failed before the code has come to {_words(key, entry.what)}, which has run "
-        "already, so that would not be compensated for. If a new call has failed, remove it or put it under "
-        "ctx.patched, and use `worker resume`. With the code as it is, `worker resume` runs only the "
-        "compensations that were added before the failure",
-        (verdict, Record.instant("accepted")),
+        f"the process has failed or been cancelled before the code has come to {_words(key, entry.what)}, "
+        f"which the journal has, so {lost}. Put that call back where it was, or put a new call that has "
+        "failed under ctx.patched, and use `worker resume`. With the code as it is, `worker resume` runs "
+        "only the compensations that it has added so far",
+        verdict,
     )
 
 

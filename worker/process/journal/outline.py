@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from importlib.util import resolve_name
 from pathlib import Path
-from types import CoroutineType
+from types import CoroutineType, ModuleType
 from typing import NamedTuple
 
 _PARSE_ATTEMPTS = 20
 _LOOPS = (ast.For, ast.AsyncFor, ast.While, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
-_AWAITED = {"step", "transaction", "checkpoint", "sleep", "receive", "receive_any", "result"}
-_AWAITED |= {"publish", "reply", "request", "spawn", "patched", "restart", "confirm"}
+CTX_METHODS = {"step", "transaction", "checkpoint", "sleep", "receive", "receive_any", "result"}
+CTX_METHODS |= {"publish", "reply", "request", "spawn", "patched", "restart", "confirm"}
 _parsing = threading.Lock()
 
 
@@ -31,6 +31,8 @@ class Outline(NamedTuple):
     """The names that its top level imports. A relative one begins with dots."""
     bare: set[tuple[int | None, int | None]]
     """The line and column at which each call of `ctx`'s kind ends whose value nothing can await."""
+    calls: dict[str, list[tuple[range, str]]]
+    """For each name of a function, the calls in it: their lines, and the name of what they call."""
 
 
 def outline(filename: str) -> Outline:
@@ -46,16 +48,24 @@ def outline(filename: str) -> Outline:
 def fingerprint(filename: str, package: str | None) -> int:
     """Return a checksum of a file and of those that it imports, where a loop's list may be."""
     total = zlib.crc32("".join(linecache.getlines(filename)).encode(errors="replace"))
-    for name in outline(filename).imports:
-        with suppress(ImportError, KeyError, AttributeError, TypeError, OSError):  # it is no module's file
-            path = str(sys.modules[resolve_name(name, package)].__file__)
-            total += zlib.crc32(Path(path).read_bytes()) if path.endswith(".py") else 0
+    for path, _ in imported_files(filename, package):
+        with suppress(OSError):
+            total += zlib.crc32(Path(path).read_bytes())
     return total
+
+
+def imported_files(filename: str, package: str | None) -> Iterator[tuple[str, ModuleType]]:
+    """Yield the source file and the module for each name that a file imports."""
+    for name in outline(filename).imports:
+        with suppress(ImportError, KeyError, AttributeError, TypeError):  # it is no module's file
+            module = sys.modules[resolve_name(name, package)]
+            if (path := str(module.__file__)).endswith(".py"):
+                yield path, module
 
 
 @functools.lru_cache(maxsize=128)
 def _read(filename: str) -> Outline:
-    found = Outline(set(), {}, set(), set(), set())
+    found = Outline(set(), {}, set(), set(), set(), {})
     try:
         module = ast.parse("".join(linecache.getlines(filename)))
     except (SyntaxError, ValueError):  # the file has changed since it was imported
@@ -68,8 +78,10 @@ def _read(filename: str) -> Outline:
             found.handlers.update(dict.fromkeys(lines, node.lineno in found.loops))
         elif isinstance(node, ast.Try | ast.TryStar) and node.finalbody:
             found.finals.update(range(node.finalbody[0].lineno, (node.end_lineno or 0) + 1))
+        elif isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
+            found.calls.setdefault(node.name, []).extend(_calls_in(node))
         for value in _kept_in_vain(node) if isinstance(node, ast.AsyncFunctionDef) else _used_up(node):
-            calls = (each for each in _parts_of(value) if _method_called(each) in _AWAITED)
+            calls = (each for each in _parts_of(value) if _method_called(each) in CTX_METHODS)
             found.bare.update((each.end_lineno, each.end_col_offset) for each in calls)
     for node in module.body:
         if isinstance(node, ast.Import):
@@ -80,6 +92,12 @@ def _read(filename: str) -> Outline:
                 [base, *(f"{base}{'.' * bool(node.module)}{each.name}" for each in node.names)]
             )
     return found
+
+
+def _calls_in(function: ast.AST) -> Iterator[tuple[range, str]]:
+    for node in ast.walk(function):
+        if isinstance(node, ast.Call) and (name := _method_called(node) or getattr(node.func, "id", None)):
+            yield range(node.lineno, (node.end_lineno or 0) + 1), name
 
 
 def _used_up(node: ast.AST) -> list[ast.expr]:

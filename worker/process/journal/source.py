@@ -11,7 +11,7 @@ from itertools import islice
 from types import CodeType, FrameType
 from typing import NamedTuple
 
-from worker.process.journal.outline import fingerprint, outline
+from worker.process.journal.outline import CTX_METHODS, fingerprint, imported_files, outline
 from worker.store.records import ANSWER, RESULT
 
 
@@ -30,6 +30,7 @@ class Place(NamedTuple):
 
 
 _MAX_LINES = 10_000
+_HELPER_DEPTH = 4
 _MASK = 0xFFFF_FFFF
 _NOT_USERS = ("worker.", "asyncio.", "contextlib")
 _RUNNERS = ("worker.process.run.", "worker.runtime.")
@@ -78,11 +79,51 @@ def is_still_made(site: int, *, below: bool = False) -> bool:
     current = locate("").site
     for frame in _callers(sys._getframe(1)):
         code = frame.f_code
-        rest = current - _checksum(_text(code, _span_at(frame)))
+        rest = current - _checksum(_text(code.co_filename, _span_at(frame)))
         spans = {span for span in _spans(code) if span and (not below or span.start > frame.f_lineno)}
-        if any(site == (rest + _checksum(_text(code, span))) & _MASK for span in spans):
+        if any(site == (rest + _checksum(_text(code.co_filename, span))) & _MASK for span in spans):
             return bool(site)
     return False
+
+
+def is_made_below(site: int) -> bool:
+    """Whether a later line of those functions would give this site, or calls a helper that has its line."""
+    if is_still_made(site, below=True):
+        return True
+    outer = locate("").site
+    for frame in _callers(sys._getframe(1)):
+        file, package = frame.f_code.co_filename, frame.f_globals.get("__package__")
+        outer -= _checksum(_text(file, _span_at(frame)))
+        later = range(frame.f_lineno + 1, max(span.stop for span in _spans(frame.f_code)))
+        for lines, name in outline(file).calls.get(frame.f_code.co_name, ()):
+            if lines.start in later and (inner := _sites_in(name, file, package, _HELPER_DEPTH)):
+                rest = site - outer
+                if not inner.isdisjoint([rest & _MASK, (rest - _checksum(_text(file, lines))) & _MASK]):
+                    return bool(site)
+    return False
+
+
+@functools.lru_cache(maxsize=4096)
+def _sites_in(name: str, file: str, package: str | None, depth: int) -> frozenset[int]:
+    """Return what the functions of this name, in a file or in one that it imports, can add to a site."""
+    files = [(file, package)] + [
+        (path, module.__package__)
+        for path, module in imported_files(file, package)
+        if _is_users_module(module.__name__)
+        and module.__name__.partition(".")[0] not in sys.stdlib_module_names
+    ]
+    sites = set()
+    for path, its_package in files:
+        for lines, called in outline(path).calls.get(name, ()):
+            inner = {0} if called in CTX_METHODS else set()
+            inner |= _sites_in(called, path, its_package, depth - 1) if depth > 1 else set()
+            sites |= {(_checksum(_text(path, lines)) + each) & _MASK for each in inner}
+    return frozenset(sites)
+
+
+def line_numbers() -> list[int]:
+    """Return the numbers of the lines that have led to the current call, from the outermost."""
+    return [frame.f_lineno for frame in reversed(_callers(sys._getframe(1)))]
 
 
 def is_in_loop() -> bool:
@@ -110,15 +151,15 @@ def is_in_finally() -> bool:
 
 def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:
     code, own = frame.f_code, _span_at(frame)
-    text, word = _text(code, own), name.lstrip(":").partition(":")[0].strip("<>")
+    text, word = _text(code.co_filename, own), name.lstrip(":").partition(":")[0].strip("<>")
     if word not in text:  # it goes by another name here, so any line may be a neighbour
         word = ""
     lines = range(code.co_firstlineno + 1, max(span.stop for span in _spans(code)))
-    others = (_text(code, [line]) for line in lines if line not in own)
+    others = (_text(code.co_filename, [line]) for line in lines if line not in own)
     # What stands before the name is left out, so that a function can move to another module.
     neighbours = sum(_checksum(each[each.index(word) :]) for each in others if word in each)
     has_twin = bool(text) and any(
-        span.start != own.start and _text(code, span) == text for span in set(_spans(code))
+        span.start != own.start and _text(code.co_filename, span) == text for span in set(_spans(code))
     )
     file = fingerprint(code.co_filename, frame.f_globals.get("__package__"))
     _, line, _, column = next(islice(code.co_positions(), max(frame.f_lasti, 0) // 2, None))
@@ -141,9 +182,9 @@ def _span_at(frame: FrameType) -> range:
     return next(islice(_spans(frame.f_code), max(frame.f_lasti, 0) // 2, None))
 
 
-def _text(code: CodeType, lines: Iterable[int]) -> str:
+def _text(file: str, lines: Iterable[int]) -> str:
     """Return what these lines say, less what a formatter or a comment would change."""
-    text = "".join(_COMMENT.sub(r"\1", linecache.getline(code.co_filename, line)) for line in lines)
+    text = "".join(_COMMENT.sub(r"\1", linecache.getline(file, line)) for line in lines)
     return _LAST_COMMA.sub("", "".join(text.split())).replace("'", '"')
 
 

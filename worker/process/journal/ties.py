@@ -88,6 +88,26 @@ def _line_of(name: str, site: int) -> tuple[str, int]:
     return name.split(":")[1] if name.startswith(":") else name, site
 
 
+class _Course:
+    """Sees a task go back to a line at or above that of a call which had failed, as a loop does."""
+
+    def __init__(self, failures: set[str]) -> None:
+        self.turned_after: set[str] = set()
+        self._failures = failures
+        self._passed: dict[str, tuple[str, list[int]]] = {}
+
+    def add(self, key: str, call: "Call") -> None:
+        for failure, (task, lines) in self._passed.items():
+            if (
+                failure not in self.turned_after
+                and task == call.branch.suffix
+                and source.line_numbers() <= lines
+            ):
+                self.turned_after.add(failure)
+        if key in self._failures:
+            self._passed[key] = call.branch.suffix, source.line_numbers()
+
+
 class Ties:
     def __init__(self, entries: dict[str, Record], order: Order, taken: set[str]) -> None:
         self._entries = entries
@@ -100,6 +120,7 @@ class Ties:
         self._loose_values = _values_by_site(each for each in entries.values() if is_loose(each))
         self._tasks: dict[str, str] = {}
         """The task whose entries each task of this run has taken."""
+        self._course = _Course({key for each in entries.values() if each.tie for key in each.tie.failures})
         self._keys: defaultdict[tuple[str, str, str], list[str]] = defaultdict(list)
         for key in sorted(entries, key=lambda key: (entries[key].made or 0, split_key(key)[1]), reverse=True):
             entry = entries[key]
@@ -123,6 +144,9 @@ class Ties:
         if key:
             self._tasks[call.branch.suffix] = split_key(key)[0][1]
         return key, None if key else doubt
+
+    def note_given(self, key: str, call: "Call") -> None:
+        self._course.add(key, call)
 
     def _free(self, kind: str, call: "Call") -> Iterator[tuple[str, Record]]:
         for what in dict.fromkeys((call.what, "")):  # format 1 did not say which function a step was
@@ -162,10 +186,11 @@ class Ties:
         return (others[0], None) if is_known else (None, doubt)
 
     def _has_left_round(self, tie: Tie) -> bool:
-        """Whether a loop has made the call that failed once more, after the retry had got past it."""
+        """Whether a loop has begun another round, after the retry had got past the call that failed."""
         failed = [split_key(key) for key in tie.failures if is_key(key)]
         is_made_again = any(join_key(family, number + 1) in self._taken for family, number in failed)
-        return is_made_again and source.is_handling_in_loop()
+        has_turned = not self._course.turned_after.isdisjoint(tie.failures)
+        return (is_made_again or has_turned) and source.is_handling_in_loop()
 
     def _settled(self, call: "Call") -> str | None:
         handed = self._order.handed

@@ -14,7 +14,7 @@ from worker.process.run import run
 from worker.runtime.core import Core, log
 from worker.runtime.execution.failing import tell_of_failure
 from worker.store import transitions
-from worker.store.records import Failure
+from worker.store.records import Failure, packed_steps
 
 
 def too_many_crashes(crashes: int) -> Ending:
@@ -56,7 +56,9 @@ def _last_transition(instance: Instance, ending: Ending) -> bytes:
     if ending.kind == "waiting":
         return transitions.suspend(*owned, *instance.flow.waiting_in)
     if ending.kind == "paused":
-        return transitions.release(*owned, seal(_storable(instance.standing.mismatch, 2000)))
+        mismatch, verdict = instance.standing.mismatch, instance.standing.verdict
+        on_resume = packed_steps(dict([verdict]), instance.host.cipher) if verdict else []
+        return transitions.release(*owned, seal(_storable(mismatch, 2000)), on_resume=on_resume)
     if ending.kind == "restarted":
         return transitions.restart(*owned, instance.next_payload)
     if ending.kind in ("released", "lost"):

@@ -25,7 +25,7 @@ local function claim(instance)
   if not instance.token and instance.format ~= FORMAT then set(instance, 'format', FORMAT) end
   if instance.crashes and not instance.doubt then set(instance, 'doubt', '1') end -- format 1 had only the count
   if instance.polled and not instance.cancel then close_overdue_timers(instance) end
-  unset(instance, 'resumes_sent', 'mismatch')
+  unset(instance, 'resumes_sent', 'mismatch', 'verdict')
   set_status(instance, 'running', SENDER, 'owner', SENDER, 'token', next_number())
   return {instance.id, instance.token, instance, small_data(instance.id)}
 end

@@ -35,20 +35,25 @@ transitions.retry = operation(function(instance) return instance.status == 'fail
   line_up(instance)
 end)
 
+-- The one mismatch that a second cancel settles. A resume would spare that call from the cancel.
+local function is_held_at_new_call(instance)
+  return instance.verdict and cmsgpack.unpack(cmsgpack.unpack(instance.verdict)[2])[1] == 'spared'
+end
+
 -- An instance that has run is resumed to compensate, unless the cancel is forced. One that never ran, or
 -- failed and holds its serial key, ends here.
 transitions.cancel = operation(
   function(instance) return is_unfinished(instance) or turns_of(instance) > 0 end,
   function(instance, policy, force)
-    -- Waking it would accept the mismatch, and there is nothing left to cancel.
+    -- There is nothing left to cancel.
     if not force and instance.mismatch and call('HEXISTS', STEPS .. instance.id, ':undoing') == 1 then
       return {'refused', 'undoing'}
     end
     if force or not instance.cancel then remember(instance, force and 'cancel_forced' or 'cancel_requested') end
     if force or not instance.token or instance.status == 'failed' then return cancel_now(instance, policy) end
-    set(instance, 'cancel', instance.cancel and instance.mismatch and 'again' or instance.cancel or '1')
+    set(instance, 'cancel', is_held_at_new_call(instance) and 'again' or instance.cancel or '1')
     notify(instance, ':cancel')
-    unset(instance, 'pause')
+    unset(instance, 'pause', 'verdict')
     if instance.status == 'waiting' or instance.status == 'paused' then
       if awaits_turn(instance) then set_status(instance, 'created') else enqueue(instance) end
     end
@@ -67,6 +72,8 @@ end)
 transitions.resume = operation(is_unfinished, function(instance)
   unset(instance, 'pause')
   if instance.status ~= 'paused' then return end
+  if instance.verdict then call('HSET', STEPS .. instance.id, unpack(cmsgpack.unpack(instance.verdict))) end
+  unset(instance, 'verdict')
   if awaits_turn(instance) and not instance.due then return set_status(instance, 'created') end
   enqueue(instance, 'resumed')
 end)

@@ -1,13 +1,15 @@
 -- Gives up an instance between two steps, for a shutdown or a pause. It does not count as a crash.
 --
 -- Takes: `mismatch`, how its journal and its code disagree, or false. That pauses it. `delay`, the ms
---   until it is offered to a worker again.
+--   until it is offered to a worker again. `verdict`, the {field, record} that settles the mismatch, or false.
 -- Returns: 'ok' or 'lost'.
-function transitions.release(id, token, steps, outbox, mismatch, delay)
+function transitions.release(id, token, steps, outbox, mismatch, delay, verdict)
   local instance = load_owned(id, token)
   if not instance then return 'lost' end
   write_changes(id, steps, outbox)
   if mismatch then
+    -- An operator who has paused it may resume it without a look at the mismatch.
+    if verdict and not instance.pause then set(instance, 'verdict', cmsgpack.pack(verdict)) end
     set(instance, 'pause', '1', 'mismatch', mismatch)
     return set_status(instance, 'paused', 'mismatch')
   end
