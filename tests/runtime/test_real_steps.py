@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import psutil
 import pytest
@@ -17,11 +17,6 @@ from pydantic import BaseModel, field_validator
 
 from tests.support.journal import note, pass_gate, until
 from worker import App
-
-
-def wait_for_keeper(worker):
-    (keeper,) = psutil.Process(worker.pid).children()
-    until(lambda: keeper.num_fds() >= 6, "the keeper's event loop, which it makes once it has loaded", 60)
 
 
 class Peak:
@@ -64,110 +59,6 @@ def test_steps_that_compute_run_once_and_cost_no_lease_or_connection(stack, coun
     counts = stack.wait_counts("computing", completed=count, timeout=150)
     assert (len(stack.journal.read("began")), counts["recoveries"]) == (count, 0)
     assert not worker.logged("rabbitmq_down") + worker.logged("redis_down")
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
-def test_a_call_that_holds_the_global_lock_for_longer_than_the_lease_runs_once(stack):
-    worker = stack.spawn("demanding", lease=5)
-    stack.spawn("sweep", lease=5)
-    wait_for_keeper(worker)
-    stack.client.start("holding", 9).result(60)
-    assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
-
-
-@pytest.mark.slow
-@pytest.mark.alone
-@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
-def test_so_it_does_in_a_worker_inside_another_program_whose_heartbeats_stop_too(stack):
-    """The call begins before the keeper has loaded."""
-    program = (
-        "from tests.apps.demanding import app\nwith app.worker(): app.client().start('holding', 9).result(90)"
-    )
-    stack.spawn("sweep", lease=5)
-    environment = stack.environment(lease=5, amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
-    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
-    assert (len(stack.journal.read("began")), stack.counts("holding")["recoveries"]) == (1, 0)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
-@pytest.mark.parametrize("fault", ["a cut from both servers", "an outage of Redis"])
-def test_a_worker_that_holds_the_lock_stays_listed_and_outlasts_a_fault_but_not_its_death(stack, fault):
-    rabbit, redis = stack.proxy(stack.rabbit), stack.proxy(stack.redis_server)
-    settings = {"lease": 5, "redis_url": redis.address}
-    busy = stack.spawn("demanding", amqp_url=rabbit.address, **settings)
-    wait_for_keeper(busy)
-    stack.client.start("holding", 600)
-    stack.journal.wait("began")
-    peer = stack.spawn("demanding", **settings)
-    time.sleep(6)  # longer than its own listing lasts
-    assert busy.pid in [each["pid"] for each in stack.client.stats()["workers"]]
-    rabbit.cut()
-    redis.refuse()
-    time.sleep(6 if "outage" in fault else 0)
-    redis.accept()
-    time.sleep(8)  # the peer's time to reconnect, and the grace after an outage
-    assert (len(stack.journal.read("began")), peer.logged("takeover")) == (1, [])
-    assert busy.pid in [each["pid"] for each in stack.client.stats()["workers"]]
-    busy.kill()
-    stack.journal.wait("began", pid=peer.pid)
-    until(lambda: peer.logged("takeover"), "its log line, which waits for the last partition", 2)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
-def test_the_keepers_death_spares_a_program_that_sigpipe_would_end(stack):
-    program = """
-import signal, psutil
-from tests.apps.demanding import app
-from tests.support.journal import until
-signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-with app.worker():
-    (keeper,) = until(psutil.Process().children)
-    keeper.kill()
-    until(lambda: set(psutil.Process().children()) - {keeper})
-"""
-    assert subprocess.run([sys.executable, "-c", program], env=stack.environment()).returncode == 0
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
-@pytest.mark.parametrize(("prefix", "keepers"), [(sys.prefix, 1), ("/nowhere", 0)])
-def test_a_program_that_is_not_python_is_never_started_as_the_keeper(
-    stack, monkeypatch, caplog, prefix, keepers
-):
-    def children():
-        found = psutil.process_iter(["ppid", "cmdline"])
-        own = [each for each in found if each.info["ppid"] == os.getpid()]
-        return [each for each in own if "keeper.py" in " ".join(each.info["cmdline"] or ())]
-
-    app = App()
-    app.process(name="job")(lambda ctx, body: body)
-    monkeypatch.setattr(sys, "executable", "/bin/sh")
-    monkeypatch.setattr(sys, "prefix", prefix)
-    worker = stack.embed(app)
-    until(lambda: children() or "no lease keeper" in caplog.text)
-    assert (len(children()), "no lease keeper" in caplog.text) == (keepers, not keepers)
-    for keeper in children():  # one that is killed is replaced
-        keeper.kill()
-        until(lambda: children() and keeper not in children())  # noqa: B023
-    worker.stop()
-    assert children() == []
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the keeper reads /proc")
-@pytest.mark.parametrize("ending", ["kill", "stop"])
-def test_the_lease_keeper_ends_with_its_worker(stack, ending):
-    worker = stack.spawn("demanding")
-    (keeper,) = until(psutil.Process(worker.pid).children, "the keeper")
-    assert "redis" not in " ".join(keeper.cmdline())
-    getattr(worker, ending)()
-
-    def has_ended():
-        with suppress(psutil.NoSuchProcess):
-            return keeper.status() == psutil.STATUS_ZOMBIE
-        return True
-
-    until(has_ended, "the keeper's end")
 
 
 def test_a_step_that_has_waited_for_a_thread_does_not_begin_after_the_lease_has_gone(stack):

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import socket
 import ssl
 import time
 from collections.abc import AsyncIterator, Callable
@@ -18,6 +19,9 @@ from worker.model.settings import Settings
 from worker.model.wording import excerpt, redact
 
 log = logging.getLogger("worker.broker")
+
+Lend = Callable[[socket.socket], object]
+"""Shares a socket with what sends heartbeats while this loop cannot. Returns the socket's stand-in."""
 
 DENIED, NOT_FOUND, LOCKED, DIFFERENT, INTERNAL_ERROR = 403, 404, 405, 406, 541
 
@@ -99,10 +103,11 @@ class Channel:
 class Connection:
     """Tries the addresses in turn, and again whenever the connection is lost."""
 
-    def __init__(self, settings: Settings, name: str) -> None:
+    def __init__(self, settings: Settings, name: str, lend: Lend | None = None) -> None:
         self.since: float | None = None
         self.blocked = False
         self._name = name
+        self._lend = lend
         self._addresses = [_parameters(url, settings, name) for url in settings.amqp_url]
         self._raw: Any = None
         self._lost: asyncio.Future[BaseException] | None = None
@@ -181,6 +186,10 @@ class Connection:
         await asyncio.wait([opened, lost], return_when=asyncio.FIRST_COMPLETED)
         if lost.done():
             raise _explain(lost.result(), parameters)
+        transport = self._raw._transport
+        # Only this OS process has the keys of a TLS connection.
+        if self._lend and not parameters.ssl_options:
+            transport._sock = self._lend(transport._sock)
         self._raw.add_on_connection_blocked_callback(lambda _, frame: self._set_blocked(frame.method.reason))
         self._raw.add_on_connection_unblocked_callback(lambda *_: self._set_blocked(None))
         self.since = time.monotonic()

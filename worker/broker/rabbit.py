@@ -13,6 +13,7 @@ from worker.broker.connection import (
     LOCKED,
     NOT_FOUND,
     Connection,
+    Lend,
     RefusedError,
 )
 from worker.broker.consumer import RabbitConsumer
@@ -32,9 +33,9 @@ class RabbitBroker:
     """Has two connections. During an alarm RabbitMQ stops reading from one that publishes, and
     acknowledgements must still get through."""
 
-    def __init__(self, settings: Settings, name: str) -> None:
-        self.consuming = Connection(settings, f"{name} consuming")
-        self._publishing = Connection(settings, f"{name} publishing")
+    def __init__(self, settings: Settings, name: str, lend: Lend | None = None) -> None:
+        self.consuming = Connection(settings, f"{name} consuming", lend)
+        self._publishing = Connection(settings, f"{name} publishing", lend)
         self._publisher = Publisher(self._publishing)
         self._probing = Connection(settings, f"{name} probing")
         self._probe_turn = asyncio.Lock()

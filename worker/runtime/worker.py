@@ -7,11 +7,12 @@ import socket
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
+from worker.broker.connection import Lend
 from worker.broker.interface import Broker
 from worker.broker.rabbit import RabbitBroker
 from worker.model.errors import UsageError
@@ -21,7 +22,7 @@ from worker.process.host import Hooks, Observer
 from worker.runtime import monitoring
 from worker.runtime.core import Core, log
 from worker.runtime.engine import Engine
-from worker.runtime.program.beats import lease_keeper
+from worker.runtime.program.beats import LeaseKeeper
 from worker.runtime.program.forks import EngineLoop
 from worker.store.store import Store
 
@@ -42,7 +43,7 @@ class Worker:
         hooks: Hooks,
         *,
         observers: Sequence[Observer] = (),
-        make_broker: Callable[[Settings, str], Broker] = RabbitBroker,
+        make_broker: Callable[[Settings, str, Lend], Broker] = RabbitBroker,
         is_simulated: bool = False,
     ) -> None:
         host = re.sub(r"[^A-Za-z0-9-]", "", socket.gethostname().partition(".")[0])[:32]
@@ -114,12 +115,10 @@ class Worker:
     async def __aexit__(self, *exception: object) -> None:
         await asyncio.to_thread(self.stop)
 
-    def _keeper(self) -> AbstractContextManager[None]:
+    def _keeper(self) -> LeaseKeeper:
         policies = [process.policy for process in self._catalog.latest.values()]
         tags = [each.tag(self.settings.namespace) for policy in policies for each in policy.all_partitions]
-        return (
-            lease_keeper(self.id, self.settings, tags) if tags and not self._is_simulated else nullcontext()
-        )
+        return LeaseKeeper(self.id, self.settings, [] if self._is_simulated else tags)
 
     def _ask_to_stop(self, grace: float | None) -> None:
         """With no grace at all, it stops as a crash would: nothing more is written."""
@@ -128,17 +127,17 @@ class Worker:
 
     def _run(self) -> None:
         try:
-            with self._keeper(), asyncio.Runner(loop_factory=EngineLoop) as runner:
-                runner.run(self._main())
+            with self._keeper() as keeper, asyncio.Runner(loop_factory=EngineLoop) as runner:
+                runner.run(self._main(keeper))
         except BaseException as error:
             if self._started.done():
                 raise
             self._started.set_exception(error)
 
-    async def _main(self) -> None:
+    async def _main(self, keeper: LeaseKeeper) -> None:
         settings = self.settings
         store = Store(settings, self.id, lease=settings.lease, patience=30)
-        broker = self._make_broker(settings, self.id)
+        broker = self._make_broker(settings, self.id, keeper.lend)
         core = Core(settings, self._catalog, store, broker, self._observers)
         core.takes_shortcuts = core.ticks_by_itself = not self._is_simulated
         if self._monitor:
