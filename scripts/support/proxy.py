@@ -13,6 +13,7 @@ import contextlib
 import random
 import selectors
 import socket
+import struct
 import threading
 from urllib.parse import urlsplit
 
@@ -168,6 +169,13 @@ class Proxy:
             for connection in chosen:
                 self._drop(connection)
             return len(chosen)
+
+    def reset(self):
+        """Like `cut`, but with a TCP reset."""
+        with self._state:
+            for stream in (stream for connection in self._connections for stream in connection._streams):
+                stream.source.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        return self.cut()
 
     def refuse(self):
         """Begin an outage: close every connection, and refuse new ones until `accept()`."""

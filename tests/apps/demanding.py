@@ -44,6 +44,20 @@ def holding(ctx, seconds: int):
     ctx.step(hold_the_global_lock, seconds)
 
 
+def hold_it_often(times, seconds, gap):
+    note("began")
+    sleep = ctypes.PyDLL(None).sleep
+    for _ in range(times):
+        sleep(seconds)
+        if gap:
+            time.sleep(gap)
+
+
+@app.process
+def holding_often(ctx, body):
+    ctx.step(hold_it_often, *body)
+
+
 @app.process
 async def hanging(ctx, body):
     await ctx.step(asyncio.to_thread, crunch, {"id": 0, "gate": "never"})

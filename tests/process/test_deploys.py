@@ -261,16 +261,16 @@ def test_a_call_above_a_failed_one_does_not_run_with_its_idempotency_key(stack, 
     assert stack.journal.events() == ["charge"]
 
 
-@pytest.mark.parametrize(("action", "effects"), [("resume", ["a", "c"]), ("cancel", [])])
-def test_a_cancel_does_not_skip_the_compensation_below_a_new_step(stack, deploy, action, effects):
+@pytest.mark.parametrize(("is_removed", "effects"), [(False, ["a", "c"]), (True, [])])
+def test_a_cancel_does_not_skip_the_compensation_below_a_new_step(stack, deploy, is_removed, effects):
     compensated = f"try: ctx.receive('go'); except InstanceCancelledError: {C}"
     deploy(compensated)
     handle = stack.client.start("job", {})
     stack.wait_status(handle.id, "waiting")
-    deploy(f"{A}; {compensated}; return")
+    deploy(f"{A}; {'pass' if is_removed else compensated}; return")
     stack.client.cancel(handle.id)
     assert "a cancel would arrive at step note" in stack.wait_status(handle.id, "paused").error
-    getattr(stack.client, action)(handle.id)
+    stack.client.resume(handle.id)
     stack.wait_status(handle.id, "cancelled")
     assert stack.journal.events() == effects
 

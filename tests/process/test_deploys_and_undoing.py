@@ -6,11 +6,16 @@ from tests.support.deploys import go_on
 from tests.support.journal import until
 
 
-def cancel_after_swap(stack, deploy, call, wait):
-    """Cancel an instance whose wait a deploy has put above the call, and return it once it has paused."""
-    deploy(f"{call}; {wait}")
+def waiting(stack, deploy, lines):
+    deploy(lines)
     handle = stack.client.start("job", {})
     stack.wait_status(handle.id, "waiting")
+    return handle
+
+
+def cancel_after_swap(stack, deploy, call, wait):
+    """Cancel an instance whose wait a deploy has put above the call, and return it once it has paused."""
+    handle = waiting(stack, deploy, f"{call}; {wait}")
     deploy(f"{wait}; {call}")
     stack.client.cancel(handle.id)
     return stack.wait_status(handle.id, "paused")
@@ -39,7 +44,7 @@ def test_a_new_call_that_fails_above_recorded_steps_undoes_no_part_of_them(stack
     lines += "ctx.step(pay, 'shop'); ctx.add_compensation(note, 'refund')"
     new = "ctx.receive('audit', timeout=0)"
     found = go_on(stack, deploy, lines.format("pass"), lines.format(new), "paused")
-    assert ("has come to step pay#1" in found.error, stack.journal.events()) == (True, ["pay"])
+    assert ("has not come to step pay#1" in found.error, stack.journal.events()) == (True, ["pay"])
     if is_mended:
         deploy(lines.format(f"ctx.patched('audit') and {new}"))
     stack.client.resume(found.id)
@@ -91,9 +96,7 @@ def test_a_failure_above_a_compensation_pauses_until_a_resume_and_again_after_th
     stack, deploy, first
 ):
     good = f"{first}; {CHARGE}; {APPROVAL}"
-    deploy(good)
-    handle = stack.client.start("job", {})
-    stack.wait_status(handle.id, "waiting")
+    handle = waiting(stack, deploy, good)
     bad = f"{first}; 1 / 0; {CHARGE}; {APPROVAL}"
     for lines in (bad, good, bad):
         deploy(lines)
@@ -116,32 +119,199 @@ HELPERS = "def inner():;     ctx.step(pay, 'shop'); def outer():;     inner()"
     [("inner()", "inner()"), ("outer()", "outer()"), ("ctx.step(pay, 'shop')", "inner()")],
 )
 def test_a_step_that_moves_below_its_wait_in_a_helper_pauses_too(stack, deploy, before, after):
-    deploy(f"{HELPERS}; {before}; {APPROVAL}")
-    handle = stack.client.start("job", {})
-    stack.wait_status(handle.id, "waiting")
+    handle = waiting(stack, deploy, f"{HELPERS}; {before}; {APPROVAL}")
     deploy(f"{HELPERS}; {APPROVAL}; {after}")
     stack.client.cancel(handle.id)
     assert "before step pay#1" in stack.wait_status(handle.id, "paused").error
 
 
 @pytest.mark.parametrize(
-    ("after", "status"),
+    "after",
     [
-        (f"{APPROVAL}; ctx.add_compensation(note, 'refund', of=ctx.step(pay, to='shop'))", "paused"),
-        (APPROVAL, "paused"),
-        (f"ctx.step(pay, 'shop'); {APPROVAL}", "cancelled"),
+        f"{APPROVAL}; ctx.add_compensation(note, 'refund', of=ctx.step(pay, to='shop'))",
+        APPROVAL,
+        f"ctx.step(pay, 'shop'); {APPROVAL}",
+        f"ctx.step(pay, 'shop'); {APPROVAL}; ctx.add_compensation(note, 'refund')",
     ],
-    ids=["moved and edited", "removed with its step", "removed alone"],
+    ids=["moved and edited", "removed with its step", "removed alone", "moved alone"],
 )
-def test_a_compensation_is_not_lost_with_a_step_that_the_source_no_longer_shows(stack, deploy, after, status):
+def test_a_compensation_is_not_lost_to_a_deploy_and_check_says_so_first(stack, deploy, after):
+    handle = waiting(stack, deploy, f"{CHARGE}; {APPROVAL}")
+    deploy(after)
+    (finding,) = stack.new_client(deploy.app).check()
+    assert (finding.kind, "compensation note would not run" in finding.text) == ("pause", True)
+    stack.client.cancel(handle.id)
+    assert finding.text in stack.wait_status(handle.id, "paused").error
+    assert stack.new_client(deploy.app).check() == [finding]
     deploy(f"{CHARGE}; {APPROVAL}")
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert stack.journal.events() == ["pay", "refund"]
+
+
+def wake(stack, handle):
+    stack.client.pause(handle.id)
+    stack.client.resume(handle.id)
+
+
+@pytest.mark.parametrize("kept", ["pass", "ctx.step(pay, 'shop')"])
+def test_a_later_compensation_of_the_same_function_does_not_stand_in_for_it(stack, deploy, kept):
+    later = "ctx.add_compensation(note, 'refund', of=2); ctx.step(note, 'booked')"
+    handle = waiting(stack, deploy, f"{CHARGE}; {APPROVAL}; {later}")
+    deploy(f"{kept}; {APPROVAL}; {later}")
+    stack.client.send_callback(handle.id, "approved")
+    stack.journal.wait("booked")
+    stack.client.cancel(handle.id)
+    assert "compensation note would not run" in stack.wait_status(handle.id, "paused").error
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert stack.journal.events() == ["pay", "booked", "refund"]
+
+
+def test_nor_does_that_of_a_step_in_its_place(stack, deploy):
+    handle = waiting(stack, deploy, f"{CHARGE}; {APPROVAL}")
+    deploy(f"ctx.add_compensation(note, 'refund', of=ctx.step(crm.create)); {APPROVAL}")
+    stack.client.send_callback(handle.id, "approved")
+    stack.journal.wait("crm")
+    stack.client.cancel(handle.id)
+    assert "has not come to step pay#1" in stack.wait_status(handle.id, "paused").error
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "undone"),
+    [
+        ("ctx.add_compensation(note, 'refund')", "ctx.add_compensation(pay, 'refund')", "pay"),
+        ("ctx.add_compensation(note, 'refund')", "ctx.add_compensation(note, 'void')", "void"),
+        ("ctx.add_compensation(lambda: note('a'))", "ctx.add_compensation(lambda: note('b'))", "b"),
+        ("ctx.step(crm.create); ctx.add_compensation(note, 'a')", "ctx.add_compensation(note, 'a')", "a"),
+    ],
+    ids=["renamed", "edited", "an edited lambda", "another step removed"],
+)
+def test_a_harmless_change_of_a_compensation_does_not_pause(stack, deploy, before, after, undone):
+    handle = waiting(stack, deploy, f"ctx.step(pay, 'shop'); {before}")
+    deploy(f"ctx.step(pay, 'shop'); {after}")
+    assert stack.new_client(deploy.app).check() == []
+    stack.client.cancel(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert stack.journal.events()[-1] == undone
+
+
+def test_a_resume_after_a_rollback_does_not_accept_the_change(stack, deploy):
+    good, bad = (f"for to in {each}: ctx.step(pay, to)" for each in (["a", "b"], ["a", "c"]))
+    handle = waiting(stack, deploy, good)
+    for lines, status in [(bad, "paused"), (good, "waiting"), (bad, "paused")]:
+        deploy(lines)
+        wake(stack, handle)
+        stack.wait_status(handle.id, status)
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "waiting")
+    assert stack.journal.events() == ["pay", "pay"]
+
+
+def test_nor_does_it_if_the_worker_then_dies_in_a_later_step(stack, deploy):
+    lines = "for to in {}: ctx.step(pay, to); "
+    lines += f"{APPROVAL}; ctx.step(note, 'x'); ctx.step(pay, 'slow')"
+    good, bad = lines.format(["a", "b"]), lines.format(["a", "c"])
+    handle = waiting(stack, deploy, good)
+    deploy(bad)
+    stack.client.send_callback(handle.id, "approved")
+    stack.wait_status(handle.id, "paused")
+    worker = deploy(good)
+    stack.client.resume(handle.id)
+    stack.journal.wait("pay", to="slow")
+    worker.stop(grace=0)
+    deploy(bad, wait=False)
+    assert "the list may have changed" in stack.wait_status(handle.id, "paused").error
+    stack.journal.open("go")
+
+
+def by_hand(inside, prefix="", then="pass"):
+    handler = f"    {prefix}ctx.step(note, 'refund');     {then};     raise"
+    return f"{prefix}ctx.step(pay, 'shop'); try: {inside}; except InstanceCancelledError:; {handler}"
+
+
+@pytest.mark.parametrize("prefix", ["", "await "])
+@pytest.mark.parametrize("is_mended", [True, False])
+def test_a_cancel_pauses_an_instance_that_waits_at_a_new_call(stack, deploy, prefix, is_mended):
+    old, new = by_hand(prefix + APPROVAL, prefix), f"{prefix}ctx.sleep('1h')"
+    handle = waiting(stack, deploy, old)
+    deploy(f"{new}; {old}")
+    (finding,) = stack.new_client(deploy.app).check()
+    assert (finding.kind, finding.text) == ("new_step", "ctx.sleep would wait above the recorded pay#1")
+    wake(stack, handle)
+    stack.wait_status(handle.id, "waiting")
+    for _ in range(2):
+        found = stack.client.get(handle.id)
+        stack.client.cancel(handle.id)
+        assert "a cancel would arrive at ctx.sleep" in pauses_again(stack, found).error
+    if is_mended:
+        deploy(f"{prefix}ctx.patched('nap') and {new}; {old}")
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert stack.journal.events() == ["pay", "refund"][: 1 + is_mended]
+
+
+def test_so_does_a_cancel_between_two_attempts_of_a_new_step(stack, deploy):
+    handle = waiting(stack, deploy, by_hand(APPROVAL))
+    new = "ctx.step(step(name='new', retry=Retry(attempts=99, wait=0.1))(lambda: pay('broken')))"
+    deploy(f"{new}; {by_hand(APPROVAL)}")
+    wake(stack, handle)
+    stack.journal.wait("pay", to="broken")
+    stack.client.cancel(handle.id)
+    assert "a cancel would arrive at step new" in stack.wait_status(handle.id, "paused").error
+
+
+def test_one_resume_lets_every_task_make_its_new_call(stack, deploy):
+    lines = "async def one(n):;     {};     await ctx.step(pay, n);"
+    lines += "     ctx.add_compensation(note, 'refund', n=n); await asyncio.gather(*map(one, 'abc'))"
+    handle = waiting(stack, deploy, lines.format("pass"))
+    deploy(lines.format("await ctx.step(note, 'new', n=n)"))
+    stack.client.cancel(handle.id)
+    stack.wait_status(handle.id, "paused")
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert stack.journal.events() == ["pay"] * 3 + ["new"] * 3 + ["refund"] * 3
+
+
+@pytest.mark.parametrize("then", ["return", "ctx.step(step(name='ship')(note), 'ship')"])
+@pytest.mark.parametrize("stopped", ["at a wait", "by a crash", "by a failure"])
+def test_removing_the_wait_at_which_a_cancel_arrived_does_not_take_it_back(stack, deploy, stopped, then):
+    handler = {
+        "at a wait": "ctx.step(note, 'told'), ctx.receive('ack')",
+        "by a crash": "ctx.step(pay, 'slow', False)",
+        "by a failure": "ctx.step(step(retry=Retry(attempts=1))(pay), 'broken')",
+    }[stopped]
+    lines = "ctx.step(crm.create); try: {}; except InstanceCancelledError:;     " + f"{handler}; {then}"
+    worker = deploy(lines.format(APPROVAL))
     handle = stack.client.start("job", {})
     stack.wait_status(handle.id, "waiting")
-    deploy(after)
     stack.client.cancel(handle.id)
-    stack.wait_status(handle.id, status)
-    if status == "paused":
-        deploy(f"{CHARGE}; {APPROVAL}")
-        stack.client.resume(handle.id)
-        stack.wait_status(handle.id, "cancelled")
-    assert stack.journal.events() == ["pay", "refund"][: 1 + (status == "paused")]
+    until(lambda: len(stack.journal.events()) == 2)
+    if stopped == "by a crash":
+        worker.stop(grace=0)
+    deploy(lines.format("pass"), wait=stopped != "by a crash")
+    if stopped == "by a failure":
+        stack.client.retry(handle.id)
+    elif stopped == "at a wait":
+        stack.client.send_callback(handle.id, "ack")
+    assert "ctx.receive:approved#1" in stack.wait_status(handle.id, "paused").error
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert len(stack.journal.events()) == 2
+    stack.journal.open("go")
+
+
+def test_a_new_step_above_compensations_that_have_begun_is_named(stack, deploy):
+    lines = "ctx.step(crm.create); ctx.add_compensation(step(retry=Retry(attempts=1))(pay), 'broken'); 1 / 0"
+    deploy(lines)
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "failed")
+    deploy(f"ctx.step(note, 'new'); {lines}")
+    stack.client.retry(handle.id)
+    found = stack.wait_status(handle.id, "paused")
+    stack.client.resume(handle.id)
+    assert "step note" in pauses_again(stack, found).error
+    deploy(f"ctx.patched('new') and ctx.step(note, 'new'); {lines}")
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "failed")
+    assert stack.journal.events() == ["crm", "pay", "pay"]

@@ -2,6 +2,7 @@
 
 import os
 import select
+import signal
 import socket
 import subprocess
 import sys
@@ -108,8 +109,9 @@ def test_a_program_that_is_not_python_is_never_started_as_the_keeper(
     worker = stack.embed(app)
     until(lambda: children() or "no lease keeper" in caplog.text)
     assert (len(children()), "no lease keeper" in caplog.text) == (keepers, not keepers)
-    for keeper in children():  # one that is killed is replaced
-        keeper.kill()
+    for fault in ("kill", "suspend")[: 2 * keepers]:  # it is replaced
+        (keeper,) = children()
+        getattr(keeper, fault)()
         until(lambda: children() and keeper not in children())  # noqa: B023
     worker.stop()
     assert children() == []
@@ -148,6 +150,39 @@ def test_rabbitmq_does_not_take_back_the_message_of_a_step_that_holds_the_lock(s
     stack.wait_counts("holding", completed=1)
     time.sleep(0.5)
     assert (len(worker.logged("rabbitmq_down")), len(stack.journal.read("began"))) == (losses, 1)
+
+
+@pytest.mark.slow
+def test_nor_does_the_worker_drop_its_own_connections_between_such_calls(stack):
+    worker = stack.spawn("demanding", amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
+    stack.client.start("holding_often", [8, 4, 0]).result(90)
+    time.sleep(0.5)
+    assert worker.logged("rabbitmq_down") == []
+
+
+@pytest.mark.slow
+def test_a_worker_that_holds_the_lock_in_bursts_requeues_a_dead_peers_instance(stack):
+    """Its silence is no outage of Redis, after which it would give the peer time to renew its lease."""
+    doomed = stack.spawn("demanding", lease=6, fast_takeover=False)
+    stack.client.start("holding_often", [600, 0, 1])
+    stack.journal.wait("began")
+    wait_for_keeper(stack.spawn("demanding", lease=6, fast_takeover=False))
+    doomed.kill()
+    stack.client.start("holding_often", [100, 4, 1])
+    until(lambda: len(stack.journal.read("began")) == 3, "the orphan's second run", 30)
+
+
+def test_a_reset_behind_unread_messages_is_seen_at_once(stack):
+    rabbit = stack.proxy(stack.rabbit)
+    worker = stack.spawn("demanding", amqp_url=rabbit.address + "?heartbeat=600")
+    worker.freeze()
+    for _ in range(10):
+        stack.amqp.publish("holding_often", "x" * 30_000)
+    until(lambda: stack.amqp.depth("holding_often") == (0, 1))
+    time.sleep(0.5)
+    rabbit.reset()
+    worker.signal(signal.SIGCONT)
+    until(lambda: len(worker.logged("rabbitmq_back")) == 2, "both connections", 10)
 
 
 @pytest.mark.parametrize("fault", ["kill", "freeze"])

@@ -55,7 +55,7 @@ def deployer(stack, monkeypatch):
         file = stack.folder / f"deploy_{next(numbers)}.py"
         file.write_text(f"import asyncio\nfrom worker import *\n{head} job(ctx, body):\n{body}")
         exec(compile(file.read_text(), str(file), "exec"), names)
-        app = App()
+        app = run.app = App()
         app.process(**options)(names["job"])
         workers.append(stack.embed(app))
         return workers[-1]

@@ -207,8 +207,7 @@ class Connection:
             log.info("RabbitMQ answers again (%s)", self._name, extra={"event": "rabbitmq_back"})
 
     async def _watch(self) -> BaseException:
-        """Wait for the connection's end. pika can take twice the heartbeat and 10 s more to see a
-        silent one."""
+        """Wait for the connection's end, and end one that is silent."""
         assert self._lost is not None
         heartbeat, received, silent = self._raw.params.heartbeat, -1, 0
         while not self._lost.done():

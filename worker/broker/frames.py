@@ -4,9 +4,11 @@ pika takes each of a delivery's three frames through a dozen calls, which is a s
 cost. Whatever is not a complete and ordinary delivery is still given to pika, a frame at a time.
 """
 
+import os
 import struct
 from collections.abc import Callable
 from functools import cache
+from socket import SO_ERROR, SOL_SOCKET
 from typing import Any
 
 from pika.adapters.asyncio_connection import AsyncioConnection
@@ -37,7 +39,21 @@ class ReadingConnection(AsyncioConnection):
         self._rest = b""
         super().__init__(*arguments)
 
+    def _create_heartbeat_checker(self) -> Any:
+        """It only sends. pika's own check can come before a starved loop has read what is waiting."""
+        if checker := super()._create_heartbeat_checker():
+            self._adapter_remove_timeout(checker._check_timer)
+            checker._check_timer = None
+        return checker
+
     def _on_data_available(self, data_in: bytes) -> None:
+        self._read(data_in)
+        # uvloop calls a reader only once after a reset, and pika may stop before it has read up to that.
+        transport: Any = self._transport
+        if transport and transport._sock and (error := transport._sock.getsockopt(SOL_SOCKET, SO_ERROR)):
+            raise OSError(error, os.strerror(error))
+
+    def _read(self, data_in: bytes) -> None:
         if not self._rest and (self._frame_buffer or not self.receivers):
             super()._on_data_available(data_in)
             return

@@ -97,7 +97,7 @@ class Facts:
             compensation = compensation._replace(digests=digests((*arguments, digests(keys).contents)))
         if not self._instance.flow.is_undoing:
             self._instance.compensations.append(compensation)
-            self._instance.tally.add(compensation.name)
+            self._instance.tally.add(compensation)
 
     def _set_progress(self, value: object) -> None:
         self._instance.progress = self._instance.progress or Progress(self._instance)

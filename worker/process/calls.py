@@ -141,8 +141,6 @@ class Call:
 
     @property
     def is_cancellable(self) -> bool:
-        if self.entry is not None and self.entry.state == "spared":
-            return False
         return not (self.branch.told or self.is_time_limit or self.is_spared)
 
     @property
@@ -214,6 +212,7 @@ class Call:
 
     async def interrupt(self) -> Record:
         """Store that a cancel arrived here before any compensation runs, so a resumed run turns back too."""
+        self.instance.journal.check_cancel_is_due(self)
         record = self.instance.flow.close(self, "interrupted")
         await self.instance.checkpoints.commit()
         return record

@@ -5,7 +5,6 @@ ended, so that no deploy or retry can take it forward again.
 """
 
 import asyncio
-import math
 from contextlib import suppress
 
 from worker.model.errors import StepError
@@ -13,13 +12,12 @@ from worker.process import undo_list
 from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.process.journal import mismatches
-from worker.process.journal.journal import INTERRUPTION, Journal
+from worker.process.journal.journal import Journal
 from worker.process.journal.keys import split_key
-from worker.process.journal.ties import has_had_effect, is_loose
 from worker.process.standing import Unwind
 from worker.process.steps import StepCall
 from worker.process.tasks.branches import current_branch
-from worker.store.records import ACCEPTED, ADDED, UNDO, UNDOING, Blame, Failure
+from worker.store.records import ACCEPTED, UNDO, UNDOING, Blame, Failure
 
 
 class _UndoCall(StepCall):
@@ -37,13 +35,6 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
         await side_threads.ended()
     if begun is not None:
         ending = Ending.failed(Failure.read(begun.value)) if begun.value else Ending("cancelled")
-    elif mismatch := _left_out(instance, ending):
-        try:
-            instance.journal.pause(mismatch)
-        except Unwind:
-            return Ending("paused")
-    elif not instance.compensations:
-        return ending
 
     forward, due = instance.journal, instance.compensations[::-1]
     instance.turn_to_undoing()
@@ -73,26 +64,6 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
     if failed:
         return Ending.failed(_failure(failed, ending), Blame([], list(failed), {}))
     return Ending(ending.kind, ending.value, ending.failure, is_undone=True)
-
-
-def _left_out(instance: Instance, ending: Ending) -> mismatches.MismatchError | None:
-    """After a deploy, the process may end before it has come to a recorded call and its compensation."""
-    journal, tally = instance.journal, instance.tally
-    keys: list[str] = []
-    if tally.missing:
-        keys = [
-            key
-            for key, entry in journal.entries.items()
-            if not (is_loose(entry) or key.startswith((":sleep", INTERRUPTION)))
-        ]
-    elif ending.failure and instance.compensations and not tally.is_accepted:
-        # A crash may have come between a step and its compensation, which is then not in the tally.
-        ahead = (key for _, _, key in journal.order.ahead_through(math.inf))
-        keys = [key for key in ahead if has_had_effect(key, journal.entries[key])]
-    if not (skipped := [key for key in keys if not journal.has_placed(key)]):
-        return None
-    key = min(skipped, key=lambda each: (each.startswith(":"), journal.entries[each].started))
-    return mismatches.ended_above(key, journal.entries[key], tally.missing, (ADDED, tally.acceptance()))
 
 
 def _check_not_made_by_hand(call: StepCall, forward: Journal) -> None:

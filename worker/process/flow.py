@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from worker.model.errors import DuplicateError
 from worker.process.definition import Process
 from worker.process.host import Bell, Host
+from worker.process.journal import mismatches
 from worker.process.journal.failures import Failures
 from worker.process.journal.journal import Journal
 from worker.process.standing import Standing, Unwind
@@ -175,11 +176,13 @@ class Flow:
         instance = call.instance
         if self.journal.records and not self.is_undoing:
             if UNDOING in self.journal.records and not call.is_time_limit:
+                if (below := self.journal.recorded_below(call)) and (missing := instance.tally.missing):
+                    self.journal.pause(mismatches.above_compensations(call, below, missing))
                 self.standing.unwind("ended")  # this replay only gathers the compensations
             instance.patches.check_none_is_missed(call)
         if self.journal.matcher is not None:
             self.journal.check_may_run(call)
-            if not self.is_rehearsal and self.journal.recorded_below(call):
+            if call.has_effect and not self.is_rehearsal and self.journal.recorded_below(call):
                 self.host.warn_once(
                     f"process {self._process.name} runs step {call.name} for instances that had passed its "
                     "place. If the step has only been renamed, give it @step(name=...) with its old name",

@@ -79,7 +79,7 @@ class Instance:
 
     @cached_property
     def tally(self) -> Tally:
-        return Tally(self.journal.records.get(ADDED), self.checkpoints)
+        return Tally(self.journal.records.get(ADDED), self.checkpoints, self.journal.order)
 
     def restore(self, state: State) -> None:
         """Take in the stored state of a resumed instance."""
@@ -91,7 +91,6 @@ class Instance:
         self.standing.cancel_requested |= bool(state.text("cancel"))
         self.standing.is_overdue |= bool(state.text("overdue"))
         self.scheduled_for = state.number("scheduled_for")
-        self.standing.cancel_repeated = state.text("cancel") == "again"
 
     def turn_to_undoing(self) -> None:
         """The process has ended. Give its compensations a journal and a flow of their own."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from worker.codec import round_trip
 from worker.model.errors import DuplicateError, InstanceCancelledError, StepError, UsageError
+from worker.process import omissions
 from worker.process.async_context import AsyncContext
 from worker.process.compensations import undo
 from worker.process.context import Context
@@ -18,7 +19,7 @@ from worker.process.journal.failures import causes, drop_tracebacks, is_only
 from worker.process.standing import Unwind
 from worker.process.tasks.branches import current_branch
 from worker.process.threads import StepThreads
-from worker.store.records import ADDED, UNDOING
+from worker.store.records import UNDOING
 
 _HANDLED = (
     "\nThe process has acted on the step's failure, so a retry keeps it. For a retry to run the step again, "
@@ -62,7 +63,9 @@ async def run(instance: Instance, argument: Any) -> Ending:
         ending = await _store_at_end(instance, ending, error) if not flow.is_rehearsal else ending
     elif instance.held_sends and not instance.journal.in_doubt and ending.kind != "paused":
         instance.release_sends()
-    if instance.compensations or ADDED in instance.journal.records or UNDOING in instance.journal.records:
+    if instance.journal.records:
+        ending = omissions.checked(instance, ending)
+    if instance.compensations or UNDOING in instance.journal.records:
         ending = await undo(instance, ending)
     is_own_error = ending.failure is not None and ending.failure.error_type == type(error).__name__
     if error is not None and is_own_error and not flow.is_rehearsal:

@@ -22,15 +22,16 @@ class Unwind(BaseException):
 
 
 class Verdict(NamedTuple):
-    """The record that settles a mismatch. Only `worker resume` puts it in the journal."""
+    """The record that settles a mismatch. It enters the journal when a resume meets that mismatch again."""
 
+    mark: str
+    """Stands for the mismatch, and the code that had it."""
     field: str
     record: Record
 
 
 class Standing:
     __slots__ = (
-        "cancel_repeated",
         "cancel_requested",
         "delay",
         "halt",
@@ -51,8 +52,6 @@ class Standing:
         self.cancel_requested = False
         self.is_overdue = False
         """Whether the cancel is its deadline's."""
-        self.cancel_repeated = False
-        """Whether it was asked for again, after a new call had held it up."""
         self.pause_requested = False
         self.in_doubt = False
         """After a crash, until a checkpointed step has run: that step may have been in flight."""

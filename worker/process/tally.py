@@ -1,31 +1,87 @@
 """Counting an instance's compensations over all its runs, so that a deploy cannot hide one."""
 
-from collections import Counter
+import zlib
+from typing import TYPE_CHECKING, NamedTuple
 
 from worker.codec import pack, unpack
 from worker.process.checkpoints import Checkpoints
+from worker.process.journal.identity import LAMBDA
+from worker.process.journal.order import Order
 from worker.store.records import ADDED, Record
+
+if TYPE_CHECKING:
+    from worker.process.undo_list import Compensation
+
+_SAME, _EDITED, _REPLACED = range(3)
+
+
+class _Row(NamedTuple):
+    """The compensations of one name."""
+
+    size: int = 0
+    arguments: int = 0
+    """A sum of their checksums."""
+    added_at: int = 0
+    """How far the journal had got at the last one."""
+    code: int = 0
+    change: int = _SAME
+    """What a later run had in their place. Other arguments that come after further calls are no edit."""
 
 
 class Tally:
-    def __init__(self, stored: Record | None, checkpoints: Checkpoints) -> None:
+    def __init__(self, stored: Record | None, checkpoints: Checkpoints, order: Order) -> None:
         self.is_accepted = stored is not None and stored.state == "accepted"
         """Whether an operator has let the instance end with no more than it has."""
-        self._most = Counter[str](unpack(stored.value) if stored else {})
-        self._now = Counter[str]()
+        self._most = {name: _Row(*row) for name, row in unpack(stored.value).items()} if stored else {}
+        self._now: dict[str, _Row] = {}
         self._checkpoints = checkpoints
+        self._order = order
 
     @property
     def missing(self) -> list[str]:
         """The names of those that an earlier run has added, and this one has not."""
-        return list(self._most - self._now)
+        return [
+            name
+            for name, row in self._most.items()
+            if row.change == _REPLACED or self._now.get(name, _Row()).size < row.size
+        ]
 
-    def add(self, name: str) -> None:
-        self._now[name] += 1
-        if self._now[name] > self._most[name]:
-            self._most[name], self.is_accepted = self._now[name], False
-            self._checkpoints.record(ADDED, Record.instant("added", pack(dict(self._most))))
+    @property
+    def is_edited(self) -> bool:
+        """Whether some have another name or other arguments than they had, and so may undo other steps."""
+        return any(row.change == _EDITED for row in self._most.values())
+
+    def add(self, compensation: "Compensation") -> None:
+        what = compensation.definition.what
+        name = what if what.startswith(LAMBDA) else compensation.name
+        before = self._now.get(name, _Row())
+        arguments = before.arguments + zlib.crc32(compensation.digests.checksums)
+        now = self._now[name] = _Row(
+            before.size + 1, arguments, int(self._order.handed), compensation.place.code
+        )
+        most = self._most.get(name, _Row())
+        if now.size > most.size:
+            self._most[name], self.is_accepted = now._replace(change=most.change), False
+        elif now.size == most.size and now.arguments != most.arguments and now.code != most.code:
+            change = _REPLACED if now.added_at > most.added_at else _EDITED
+            self._most[name] = now._replace(change=max(most.change, change))
+        else:
+            return
+        self._forget_renamed(name, now)
+        self._checkpoints.record(ADDED, _record("added", self._most))
 
     def acceptance(self) -> Record:
         """Return the record that gives up the missing ones. Mended code adds them again."""
-        return Record.instant("accepted", pack(dict(self._now)))
+        return _record("accepted", self._now)
+
+    def _forget_renamed(self, name: str, now: _Row) -> None:
+        """Those that had the same arguments at the same place, under a name that this run has not used."""
+        for other, row in self._most.items():
+            if other not in self._now and row[:2] == now[:2] and row.added_at >= now.added_at:
+                self._most[name] = now._replace(change=max(row.change, _EDITED))
+                del self._most[other]
+                return
+
+
+def _record(state: str, rows: dict[str, _Row]) -> Record:
+    return Record.instant(state, pack({name: list(row) for name, row in rows.items()}))

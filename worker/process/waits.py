@@ -84,7 +84,7 @@ class WaitCall(Call):
 
     async def perform(self) -> Record:
         self.check_may_go_on()
-        if self.entry is None or self.entry.state not in ("open", "spared"):
+        if self.entry is None or self.entry.state != "open":
             self.position = None
             self.instance.journal.write(self, "open")
         return await until_closed(self, self.timeout, self.until)
@@ -109,7 +109,7 @@ async def until_closed(call: Call, timeout: float | None, until: int | None = No
             call.wait,
             (until,) if until else timeout_ms(timeout),
             addresses,
-            call.is_cancellable,
+            call.is_cancellable and not instance.journal.holds_back_cancel(call),
         )
         checkpoints.hear(answer, lapses)
         if record:
@@ -118,6 +118,7 @@ async def until_closed(call: Call, timeout: float | None, until: int | None = No
             except SealedError as error:
                 instance.journal.pause(mismatches.sealed(error))
         call.check_may_go_on()
+        instance.journal.check_cancel_is_due(call)
         await instance.flow.rest(call, None if left < 0 else left / 1000)
 
 

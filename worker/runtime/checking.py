@@ -11,10 +11,13 @@ from worker.client.session import Servers
 from worker.codec import unpack_message
 from worker.model.errors import CodecError, SealedError, UnusableMessageError
 from worker.model.views import STATUSES, CheckFinding, CheckKind
+from worker.process.calls import Call
 from worker.process.definition import Catalog, is_async
 from worker.process.ending import Ending
 from worker.process.host import Hooks
 from worker.process.instance import Instance
+from worker.process.journal.mismatches import call_words
+from worker.process.omissions import lost_compensation
 from worker.runtime.core import Core
 from worker.runtime.execution.rehearsals import Rehearsals
 from worker.runtime.execution.retries import as_retried
@@ -112,8 +115,11 @@ async def _examine(
 
 
 def _cause_of(stand_in: Instance, ending: Ending, records: dict[str, Record]) -> _Cause | None:
-    if ending.kind == "paused":
-        text, _, fix = stand_in.standing.mismatch.partition(". ")
+    mismatch = stand_in.standing.mismatch if ending.kind == "paused" else ""
+    if ending.kind == "waiting" and stand_in.journal.order.head is None:
+        mismatch = str(lost_compensation(stand_in) or "")
+    if mismatch:
+        text, _, fix = mismatch.partition(". ")
         kind: CheckKind = "outcome" if re.search("(no longer fits|does not fit) its type", text) else "pause"
         return _Cause(kind, text, fix or f"let the type take what is stored, or {_KEEP_OLD}")
     if ending.failure and not (ending.blame and ending.blame.calls) and UNDOING not in records:
@@ -123,10 +129,13 @@ def _cause_of(stand_in: Instance, ending: Ending, records: dict[str, Record]) ->
             return _Cause("fail", str(ending.failure)[:500], fix)
     for call in stand_in.flow.stopped_at or ():
         if below := stand_in.journal.recorded_below(call):
-            return _Cause(
-                "new_step",
-                f"step {call.name} would run above the recorded {below.lstrip(':')}",
-                "if it has only been renamed, give it @step(name=...) with its old name. To keep it from "
-                "these instances, put it under ctx.patched",
-            )
+            return _new_call(call, f"above the recorded {below.lstrip(':')}")
     return None
+
+
+def _new_call(call: Call, where: str) -> _Cause:
+    fix = "keep it from these instances, put it under ctx.patched"
+    if not call.has_effect:
+        return _Cause("new_step", f"{call_words(call)} would wait {where}", f"to {fix}")
+    renamed = "if it has only been renamed, give it @step(name=...) with its old name"
+    return _Cause("new_step", f"step {call.name} would run {where}", f"{renamed}. To {fix}")

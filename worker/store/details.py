@@ -179,7 +179,7 @@ def _steps(records: dict[str, Record]) -> Iterator[StepView]:
     for name, record in records.items():
         if name.startswith(PROGRESS) and name.removeprefix(PROGRESS) not in records:
             name, record = name.removeprefix(PROGRESS), record._replace(state="running")
-        if name.startswith(":") or record.state in ("forgotten", "allowed", "spared"):
+        if name.startswith(":") or record.state in ("forgotten", "allowed"):
             continue
         if record.state == "running" and ABANDONED + name in records:
             record = record._replace(state="abandoned")

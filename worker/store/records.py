@@ -68,9 +68,8 @@ class Record(NamedTuple):
 
     A step's state is "done", "failed", "retrying", "running" or "started" (at most once). A call that waits
     is "open" or "closed". Its wait closes as "received", "timeout" or with a child's status. Any call can be
-    "interrupted" by a cancel, "forgotten" by a retry, or after a mismatch "allowed" or "spared" (by a
-    cancel). `detail` is a retry's delay in ms, an exception of a step's `raises`, or a closed wait's
-    callback name, deadline and addresses.
+    "interrupted" by a cancel, "forgotten" by a retry, or after a mismatch "allowed". `detail` is a retry's
+    delay in ms, an exception of a step's `raises`, or a closed wait's callback name, deadline and addresses.
     """
 
     state: str

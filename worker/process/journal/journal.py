@@ -1,20 +1,32 @@
 """The journal of one run: what earlier runs recorded, and the entries that this one adds."""
 
 import math
+import zlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from worker.codec import unpack
 from worker.process.checkpoints import Checkpoints
-from worker.process.journal import mismatches
+from worker.process.journal import mismatches, source
 from worker.process.journal.keys import is_key, split_key
 from worker.process.journal.matching import Matcher
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import ABANDONMENT, MADE, OUTCOME, Event, Order
 from worker.process.journal.rounds import Rounds
-from worker.process.journal.ties import is_loose, stands_apart
+from worker.process.journal.ties import has_had_effect, is_loose, stands_apart
 from worker.process.standing import Standing, Verdict
-from worker.store.records import ABANDONED, PATCH, PROGRESS, REHEARSE, UNDO, WAIT_CALL, Outgoing, Record, Tie
+from worker.store.records import (
+    ABANDONED,
+    ACCEPTED,
+    PATCH,
+    PROGRESS,
+    REHEARSE,
+    UNDO,
+    WAIT_CALL,
+    Outgoing,
+    Record,
+    Tie,
+)
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -33,6 +45,7 @@ def destination(exchange: object, routing_key: object) -> str:
 class Journal:
     __slots__ = (
         "_checkpoints",
+        "_code",
         "_counts",
         "_standing",
         "calls",
@@ -56,6 +69,7 @@ class Journal:
         self.contested = False
         """Whether something is not yet stored that could come out otherwise after a crash."""
         self._counts: dict[tuple[str, str], int] = {}
+        self._code = 0
         self._checkpoints = checkpoints
         self._standing = standing
 
@@ -96,6 +110,7 @@ class Journal:
             family = call.name, call.branch.suffix
             count = self._counts[family] = self._counts.get(family, 0) + 1
             return f"{family[0]}#{count}{family[1]}"
+        self._code = call.code
         try:
             key = self.matcher.key_for(call, handling)
         except MismatchError as mismatch:
@@ -119,7 +134,7 @@ class Journal:
         call.position = entry.position
         if not is_loose(entry):
             call.made = max(call.made, entry.made)
-        call.is_new = entry.is_new or entry.state in ("forgotten", "spared")
+        call.is_new = entry.is_new or entry.state == "forgotten"
         moved = entry._replace(
             what=call.what, site=call.site, neighbours=call.neighbours, made=call.made, tie=call.tie
         )
@@ -174,17 +189,20 @@ class Journal:
         try:
             if call.entry is None and call.has_effect and self.order.head is not None:
                 self.matcher.check_not_elsewhere(call)
-            self._check_cancel_is_due(call)
         except MismatchError as mismatch:
             self.pause(mismatch)
+        if call.meets_cancel:
+            self._decide_on_cancel(call)
         self.matcher.has_run_a_call |= call.has_effect
         self.matcher.rounds.may_be_further |= call.has_effect and not call.instance.flow.is_rehearsal
         if self.records.pop(ABANDONED + call.key, None):
             self._checkpoints.record(ABANDONED + call.key, None)
 
     def recorded_below(self, call: "Call") -> str | None:
-        """If a step is new, and earlier runs have been past its place: the first call that they made."""
-        if self.matcher is None or call.entry is not None or call.is_send or not call.has_effect:
+        """If a step or wait is new, and earlier runs have been past its place: the first call of theirs."""
+        if self.matcher is None or call.entry is not None or call.is_send or call.is_time_limit:
+            return None
+        if not (call.has_effect or call.wait):
             return None
         ahead = (event.key for event in self.order.ahead_through(math.inf) if event.kind == MADE)
         key = next((each for each in ahead if not self.matcher.has_given(each)), None)
@@ -194,28 +212,49 @@ class Journal:
         for mismatch in self.matcher.doubts.values() if self.matcher else ():
             self.pause(mismatch)
 
-    def _check_cancel_is_due(self, call: "Call") -> None:
+    def _decide_on_cancel(self, call: "Call") -> None:
+        if verdict := self.records.get(_cancel_verdict(call)):
+            call.is_spared = verdict.state == "spared"
+            self._standing.in_doubt &= call.is_spared
+        # A step that may have been in flight is finished first, unless the cancel had arrived by then.
+        elif call.wait is not None or not self._standing.in_doubt or self.unheard_cancel():
+            self.check_cancel_is_due(call)
+
+    def holds_back_cancel(self, call: "Call") -> bool:
         """A cancel belongs where the instance had got to, not at a call that a deploy has put above."""
-        standing, head = self._standing, self.order.head
-        if (
-            head is None
-            or head.key.startswith(TIME_LIMIT)
-            or call.entry
-            or not (call.has_effect or call.wait)
-        ):
-            return
-        in_flight = standing.in_doubt and call.wait is None
-        if call.meets_cancel and not (
-            standing.cancel_repeated or in_flight or is_loose(self.entries[head.key])
-        ):
-            raise mismatches.cancel_at_new_call(call, head.key, self.entries[head.key])
+        head, entry = self.order.head, call.entry
+        if head is None or head.key.startswith(TIME_LIMIT) or is_loose(self.entries[head.key]):
+            return False
+        is_new = (call.has_effect or call.wait is not None) and (entry is None or entry.is_new)
+        return is_new and _cancel_verdict(call) not in self.records
+
+    def check_cancel_is_due(self, call: "Call") -> None:
+        if call.meets_cancel and (head := self.order.head) and self.holds_back_cancel(call):
+            ahead = (key for _, _, key in self.order.ahead_through(math.inf))
+            entry, verdict = self.entries[head.key], _cancel_verdict(call)
+            has_more = any(has_had_effect(key, self.entries[key]) for key in ahead)
+            has_more = has_more or source.is_made_below(entry.site)
+            spares = has_more and call.wait is None and self.unheard_cancel() is None
+            self.pause(mismatches.cancel_at_new_call(call, head.key, entry, verdict, spares))
+
+    def unheard_cancel(self) -> str | None:
+        """Return a call at which a cancel arrived in an earlier run, if this run has not come to it."""
+        for key, entry in self.entries.items():
+            # A crash may have come between a wait's closing, and the entry that says so.
+            closing = self.records.get(key) or self.records.get(split_key(key)[0][0]) or entry
+            was_told = entry.state == "interrupted" or (entry.state, closing.state) == ("open", "interrupted")
+            if was_told and not (self.has_placed(key) or is_loose(entry) or key.startswith(INTERRUPTION)):
+                return key
+        return None
 
     def pause(self, mismatch: MismatchError) -> NoReturn:
         self._checkpoints.take_changes()  # they rest on a reading of the journal that has proved wrong
         verdict = None
         if mismatch.on_resume is not None and self._standing.halt in (None, "ended"):
             of, record = mismatch.on_resume
-            verdict = Verdict(of if isinstance(of, str) else of.field, record)
+            field = of if isinstance(of, str) else of.field
+            words = zlib.crc32(f"{field} {mismatch}".encode(errors="replace"))
+            verdict = Verdict(f"{self._code:x}:{words:x}", field, record)
         self._standing.pause_for(str(mismatch), verdict)
 
     def write(
@@ -261,6 +300,11 @@ class Journal:
         record = Record.instant("interrupted")._replace(site=site, made=made, position=self.order.handed)
         self._checkpoints.record(key, record)
         self.contested = True
+
+
+def _cancel_verdict(call: "Call") -> str:
+    """One for all the calls of a line, as tasks may each make it."""
+    return f"{ACCEPTED}cancel:{call.code:x}:{call.site:x}"
 
 
 def entries_in(records: dict[str, Record], *, undoing: bool = False) -> dict[str, Record]:

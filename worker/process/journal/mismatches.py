@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from worker.process.calls import Call
 
 _VERSION = "keep the old code as an earlier version"
+_ONLY_THOSE_ADDED = "With the code as it is, `worker resume` runs only the compensations that it has added"
 
 
 class MismatchError(Exception):
@@ -152,12 +153,23 @@ def after_retry(call: "Call", key: str, entry: Record) -> MismatchError:
     )
 
 
-def cancel_at_new_call(call: "Call", key: str, entry: Record) -> MismatchError:
+def cancel_at_new_call(call: "Call", key: str, entry: Record, verdict: str, spares: bool) -> MismatchError:
+    by_resume = "makes the new call first" if spares else "lets the cancel arrive at the new call"
     return MismatchError(
         f"a cancel would arrive at {call_words(call)}, which is new, before the code has come to "
-        f"{_words(key, entry.what)}, so that might not be compensated for. `worker resume` makes the new "
-        "call first. If the recorded one has been removed, `worker cancel` again lets the cancel arrive here",
-        (call, call.new_entry("spared")),
+        f"{_words(key, entry.what)}, so that might not be compensated for. Put the new call under "
+        "ctx.patched, or a removed one back, and use `worker resume`. With the code as it is, "
+        f"`worker resume` {by_resume}",
+        (verdict, Record.instant("spared" if spares else "accepted")),
+    )
+
+
+def cancel_lost(key: str, entry: Record, verdict: str) -> MismatchError:
+    return MismatchError(
+        f"a cancel had arrived at {_words(key, entry.what)}, and the code now ends without that call, as if "
+        "there had been no cancel. Put it back, and use `worker resume`. With the code as it is, `worker "
+        "resume` ends the instance as cancelled, with its compensations but with no `except` block",
+        (verdict, Record.instant("accepted")),
     )
 
 
@@ -166,11 +178,27 @@ def ended_above(key: str, entry: Record, missing: list[str], verdict: tuple[str,
         f"compensation {', '.join(missing)} would not run" if missing else "that would not be compensated for"
     )
     return MismatchError(
-        f"the process has failed or been cancelled before the code has come to {_words(key, entry.what)}, "
-        f"which the journal has, so {lost}. Put that call back where it was, or put a new call that has "
-        "failed under ctx.patched, and use `worker resume`. With the code as it is, `worker resume` runs "
-        "only the compensations that it has added so far",
+        f"at a failure or a cancel, the code has not come to {_words(key, entry.what)}, which the journal "
+        f"has, so {lost}. Put that call back where it was, or put a new call that has failed under "
+        f"ctx.patched, and use `worker resume`. {_ONLY_THOSE_ADDED}",
         verdict,
+    )
+
+
+def no_longer_added(missing: list[str], verdict: tuple[str, Record]) -> MismatchError:
+    return MismatchError(
+        f"at a failure or a cancel, compensation {', '.join(missing)} would not run, though an earlier run "
+        "added it. Put its ctx.add_compensation back where it was, and use `worker resume`. "
+        + _ONLY_THOSE_ADDED,
+        verdict,
+    )
+
+
+def above_compensations(call: "Call", key: str, missing: list[str]) -> MismatchError:
+    return MismatchError(
+        f"the compensations have begun, and {call_words(call)}, which is new, keeps the code from coming to "
+        f"{_words(key, '')} and compensation {', '.join(missing)}. Put the new call under ctx.patched, or "
+        f"{_VERSION}, and use `worker resume`"
     )
 
 

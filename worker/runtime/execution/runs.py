@@ -57,7 +57,8 @@ def _last_transition(instance: Instance, ending: Ending) -> bytes:
         return transitions.suspend(*owned, *instance.flow.waiting_in)
     if ending.kind == "paused":
         mismatch, verdict = instance.standing.mismatch, instance.standing.verdict
-        on_resume = packed_steps(dict([verdict]), instance.host.cipher) if verdict else []
+        steps = packed_steps({verdict.field: verdict.record}, instance.host.cipher) if verdict else ()
+        on_resume = (verdict.mark, *steps) if verdict else ()
         return transitions.release(*owned, seal(_storable(mismatch, 2000)), on_resume=on_resume)
     if ending.kind == "restarted":
         return transitions.restart(*owned, instance.next_payload)
@@ -79,11 +80,11 @@ def _storable(text: str, length: int) -> bytes:
 async def _report(core: Core, instance: Instance, ending: Ending, written: asyncio.Future[Any]) -> bool:
     name = instance.process.name
     try:
-        accepted = await written == b"ok"
+        answer = await written
     except StoreError as error:
         log.error("cannot record the instance: %s", error, extra=about(instance, "store_error"))
         return False
-    if not accepted:
+    if answer not in (b"ok", b"settled"):
         core.count(name, "refused_write")
         log.warning("the instance is no longer this worker's", extra=about(instance, "lost"))
         return False
@@ -91,7 +92,7 @@ async def _report(core: Core, instance: Instance, ending: Ending, written: async
         core.count(name, ending.kind)
     if ending.failure:
         core.work.start(tell_of_failure(core, instance, ending, about(instance, "failed")))
-    elif ending.kind == "paused":
+    elif ending.kind == "paused" and answer == b"ok":
         log.error("paused: %s", instance.standing.mismatch, extra=about(instance, "mismatch"))
     elif log.isEnabledFor(logging.DEBUG):
         log.debug(ending.kind, extra=about(instance, ending.kind))

@@ -72,11 +72,13 @@ class LeaseKeeper:
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGPIPE])  # a program may have it end the OS process
         while self._is_wanted and not ended.is_set():
             try:
-                with self._new_channel() as its_end, _started(self._job, its_end) as pipe:
+                with self._new_channel() as its_end, _started(self._job, its_end) as (pid, pipe):
                     while not ended.is_set():
                         due = time.monotonic() + _EVERY
                         if not ended.wait(_EVERY) and time.monotonic() - due < _LATE:
                             pipe.write(b".")
+                        if os.waitid(os.P_PID, pid, os.WSTOPPED | os.WNOHANG):
+                            raise OSError("it has been stopped")
             except OSError as error:
                 log.warning(
                     "this worker has no lease keeper (%s): until another starts, steps that compute can cost "
@@ -105,7 +107,7 @@ class LeaseKeeper:
 
 
 @contextmanager
-def _started(job: dict[str, object], channel: socket.socket) -> Iterator[IO[bytes]]:
+def _started(job: dict[str, object], channel: socket.socket) -> Iterator[tuple[int, IO[bytes]]]:
     described = json.dumps(job | {"sockets": channel.fileno()}).encode()
     with channel:
         child = subprocess.Popen(
@@ -121,7 +123,7 @@ def _started(job: dict[str, object], channel: socket.socket) -> Iterator[IO[byte
         forks.withhold(child.stdin.fileno())
         child.stdin.write(described + b"\n")  # not as arguments, which anybody can read
         os.set_blocking(child.stdin.fileno(), False)
-        yield child.stdin
+        yield child.pid, child.stdin
     finally:
         with suppress(OSError), child:
             child.kill()

@@ -13,11 +13,7 @@
 local function renew_lease()
   local deadline = tonumber(call('ZSCORE', LEASES, SENDER))
   call('ZADD', LEASES, NOW + LEASE, SENDER)
-  -- If no worker was heard for a while, Redis itself was probably away: let the living renew first.
-  local heard, stopped = unpack(call('HMGET', META, 'heard', 'stopped'))
-  is_stopped = stopped ~= false
-  if heard and NOW - heard > LEASE / 2 then call('HSET', META, 'no_orphans_before', NOW + math.min(LEASE, 6000)) end
-  call('HSET', META, 'heard', NOW_TEXT)
+  hear_worker(LEASE)
   return not deadline or deadline <= NOW
 end
 

@@ -49,6 +49,14 @@ local transition_number, is_stopped = 0, false
 -- False while the partition may still be run by workers of format 1. See upgrade.lua.
 local function is_upgraded() return LEASE > 0 or call('TYPE', FORMAT_1_LEASES).ok == 'string' end
 
+-- If no worker was heard for a while, Redis itself was probably away: let the living renew first.
+local function hear_worker(lease)
+  local heard, stopped = unpack(call('HMGET', META, 'heard', 'stopped'))
+  is_stopped = stopped ~= false
+  if heard and NOW - heard > lease / 2 then call('HSET', META, 'no_orphans_before', NOW + math.min(lease, 6000)) end
+  call('HSET', META, 'heard', NOW_TEXT)
+end
+
 local function count(name) counts[name] = (counts[name] or 0) + 1 end
 
 -- Rises within the partition. It follows the clock, so it goes on rising after Redis lost data.

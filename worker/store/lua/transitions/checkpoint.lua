@@ -5,10 +5,10 @@
 -- Returns: 'ok', 'lost', or an operator's request: 'cancel', 'deadline' or 'pause'.
 function transitions.checkpoint(id, token, steps, outbox, advanced)
   if undisturbed[id] then return write_changes(id, steps, outbox) end
-  local state = call('HMGET', STATE .. id, 'status', 'token', 'cancel', 'pause', 'doubt', 'owner')
+  local state = call('HMGET', STATE .. id, 'status', 'token', 'cancel', 'pause', 'doubt', 'owner', 'resumed_for')
   if state[1] ~= 'running' or state[2] ~= token or state[6] ~= SENDER then return 'lost' end
   write_changes(id, steps, outbox)
-  if advanced and state[5] then call('HDEL', STATE .. id, 'crashes', 'doubt') end
+  if advanced and (state[5] or state[7]) then call('HDEL', STATE .. id, 'crashes', 'doubt', 'resumed_for') end
   return request(state[3], state[4])
 end
 

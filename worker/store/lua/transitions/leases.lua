@@ -8,6 +8,7 @@ local VOUCHED = PREFIX .. 'vouched:'
 -- From the keeper of a worker that is too busy to do it: renews its lease, unless that has been revoked or swept.
 -- Such a worker cannot reconnect either, so for a moment its absence from the servers means nothing.
 function transitions.extend(worker, lease)
+  hear_worker(lease)
   if (tonumber(call('ZSCORE', LEASES, worker)) or 0) == 0 then return end
   call('ZADD', LEASES, NOW + lease, worker)
   call('SET', VOUCHED .. worker, '', 'PX', 2000)

@@ -29,16 +29,11 @@ transitions.retry = operation(function(instance) return instance.status == 'fail
     call('ZREM', FAILED_CHILDREN, id .. ' ' .. instance.parent)
     report(id, id, instance.parent, 'retried', '')
   end
-  unset(instance, 'error', 'crashes', 'keep', 'key_ttl')
+  unset(instance, 'error', 'crashes', 'keep', 'key_ttl', 'resumed_for')
   remember(instance, 'retried')
   set_deadline(instance)
   line_up(instance)
 end)
-
--- The one mismatch that a second cancel settles. A resume would spare that call from the cancel.
-local function is_held_at_new_call(instance)
-  return instance.verdict and cmsgpack.unpack(cmsgpack.unpack(instance.verdict)[2])[1] == 'spared'
-end
 
 -- An instance that has run is resumed to compensate, unless the cancel is forced. One that never ran, or
 -- failed and holds its serial key, ends here.
@@ -51,7 +46,7 @@ transitions.cancel = operation(
     end
     if force or not instance.cancel then remember(instance, force and 'cancel_forced' or 'cancel_requested') end
     if force or not instance.token or instance.status == 'failed' then return cancel_now(instance, policy) end
-    set(instance, 'cancel', is_held_at_new_call(instance) and 'again' or instance.cancel or '1')
+    set(instance, 'cancel', instance.cancel or '1')
     notify(instance, ':cancel')
     unset(instance, 'pause', 'verdict')
     if instance.status == 'waiting' or instance.status == 'paused' then
@@ -72,7 +67,7 @@ end)
 transitions.resume = operation(is_unfinished, function(instance)
   unset(instance, 'pause')
   if instance.status ~= 'paused' then return end
-  if instance.verdict then call('HSET', STEPS .. instance.id, unpack(cmsgpack.unpack(instance.verdict))) end
+  if instance.verdict then set(instance, 'resumed_for', instance.verdict) end
   unset(instance, 'verdict')
   if awaits_turn(instance) and not instance.due then return set_status(instance, 'created') end
   enqueue(instance, 'resumed')

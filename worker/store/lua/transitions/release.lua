@@ -1,15 +1,23 @@
 -- Gives up an instance between two steps, for a shutdown or a pause. It does not count as a crash.
 --
 -- Takes: `mismatch`, how its journal and its code disagree, or false. That pauses it. `delay`, the ms
---   until it is offered to a worker again. `verdict`, the {field, record} that settles the mismatch, or false.
--- Returns: 'ok' or 'lost'.
+--   until it is offered to a worker again. `verdict`, the {mark, field, record} that settles the mismatch, or false.
+--   It does so only if a resume has been given for that mark, and the instance has not gone further since.
+-- Returns: 'ok', 'settled' or 'lost'.
 function transitions.release(id, token, steps, outbox, mismatch, delay, verdict)
   local instance = load_owned(id, token)
   if not instance then return 'lost' end
   write_changes(id, steps, outbox)
   if mismatch then
+    local is_settled = verdict and instance.resumed_for == verdict[1]
+    unset(instance, 'resumed_for')
+    if is_settled then
+      call('HSET', STEPS .. id, verdict[2], verdict[3])
+      enqueue(instance, 'settled')
+      return 'settled'
+    end
     -- An operator who has paused it may resume it without a look at the mismatch.
-    if verdict and not instance.pause then set(instance, 'verdict', cmsgpack.pack(verdict)) end
+    if verdict and not instance.pause then set(instance, 'verdict', verdict[1]) end
     set(instance, 'pause', '1', 'mismatch', mismatch)
     return set_status(instance, 'paused', 'mismatch')
   end

@@ -6,7 +6,7 @@ function transitions.suspend(id, token, steps, outbox, waiting_in, cancellable)
   local instance = load_owned(id, token)
   if not instance then return 'lost' end
   write_changes(id, steps, outbox)
-  unset(instance, 'crashes', 'doubt')
+  unset(instance, 'crashes', 'doubt', 'resumed_for')
   set(instance, 'waited', '1')
   if instance.pause or (instance.cancel and cancellable) then return enqueue(instance) end
   local deadline, is_throttled

@@ -1,0 +1,53 @@
+"""What a deploy can keep from the end of an instance: a cancel that had arrived, or a compensation."""
+
+import math
+from contextlib import suppress
+
+from worker.process.ending import Ending
+from worker.process.instance import Instance
+from worker.process.journal import mismatches
+from worker.process.journal.journal import INTERRUPTION
+from worker.process.journal.mismatches import MismatchError
+from worker.process.journal.ties import has_had_effect, is_loose
+from worker.process.standing import Unwind
+from worker.store.records import ACCEPTED, ADDED, UNDOING
+
+_CANCELLED = f"{ACCEPTED}cancelled"
+
+
+def checked(instance: Instance, ending: Ending) -> Ending:
+    """Return how a resumed run ends, which is paused if the code has left something out."""
+    journal, standing, mismatch = instance.journal, instance.standing, None
+    if standing.halt != "ended" or UNDOING in journal.records or not instance.flow.is_in_earnest:
+        return ending
+    if ending.kind == "completed" and standing.cancel_requested and (key := journal.unheard_cancel()):
+        if _CANCELLED in journal.records:
+            ending = Ending("cancelled")
+        else:
+            mismatch = mismatches.cancel_lost(key, journal.entries[key], _CANCELLED)
+    if ending.kind in ("failed", "cancelled"):
+        mismatch = lost_compensation(instance, has_failed=ending.failure is not None)
+    if mismatch is None:
+        return ending
+    with suppress(Unwind):
+        journal.pause(mismatch)
+    return Ending("paused")
+
+
+def lost_compensation(instance: Instance, *, has_failed: bool = False) -> MismatchError | None:
+    """Return why the compensations that this run has added may not be all that are due."""
+    journal, tally = instance.journal, instance.tally
+    missing, keys = tally.missing, list[str]()
+    if missing:
+        keys = [key for key in journal.entries if not key.startswith((":sleep", INTERRUPTION))]
+    elif tally.is_edited:
+        keys = [key for key, entry in journal.entries.items() if has_had_effect(key, entry)]
+    elif has_failed and instance.compensations and not tally.is_accepted:
+        # A crash may have come between a step and its compensation, which is then not in the tally.
+        ahead = (key for _, _, key in journal.order.ahead_through(math.inf))
+        keys = [key for key in ahead if has_had_effect(key, journal.entries[key])]
+    verdict = ADDED, tally.acceptance()
+    if skipped := [key for key in keys if not (journal.has_placed(key) or is_loose(journal.entries[key]))]:
+        key = min(skipped, key=lambda each: (each.startswith(":"), journal.entries[each].started))
+        return mismatches.ended_above(key, journal.entries[key], missing, verdict)
+    return mismatches.no_longer_added(missing, verdict) if missing else None
