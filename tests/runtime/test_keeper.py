@@ -13,6 +13,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from pika.heartbeat import HeartbeatChecker
 
 from tests.support.journal import until
 from worker import App
@@ -153,11 +154,15 @@ def test_rabbitmq_does_not_take_back_the_message_of_a_step_that_holds_the_lock(s
 
 
 @pytest.mark.slow
-def test_nor_does_the_worker_drop_its_own_connections_between_such_calls(stack):
-    worker = stack.spawn("demanding", amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
-    stack.client.start("holding_often", [8, 4, 0]).result(90)
-    time.sleep(0.5)
-    assert worker.logged("rabbitmq_down") == []
+def test_pika_sends_heartbeats_and_does_not_judge_the_brokers(stack, monkeypatch, caplog):
+    """It goes by the clock, and so drops a healthy connection if a step takes the lock just after a poll."""
+    checks = []
+    monkeypatch.setattr(HeartbeatChecker, "_check_heartbeat", lambda self: checks.append(self))
+    app = App()
+    app.process(name="job")(lambda ctx, body: body)
+    stack.embed(app, amqp_url=stack.settings["amqp_url"] + "?heartbeat=2")
+    time.sleep(8)  # its first check would come after 7 s
+    assert (checks, "lost RabbitMQ" in caplog.text) == ([], False)
 
 
 @pytest.mark.slow
