@@ -42,6 +42,7 @@ def desk(stack, monkeypatch):
     return stack
 
 
+@pytest.mark.slow
 def test_send_reads_a_windows_file_and_leaves_its_numbers_alone(desk):
     text = '{"id": 1, "amount": 19.90}\r\n\r\n{"id": 2,\r\n "amount": 12345678901234567890.10}\r\n'
     (desk.folder / "jobs.jsonl").write_bytes(codecs.BOM_UTF8 + text.encode())
@@ -148,6 +149,7 @@ def test_operations_take_ids_or_filters(desk):
     assert [each.id for each in desk.client.list()] == [waiting]
 
 
+@pytest.mark.slow
 def test_nothing_is_destroyed_without_consent(desk):
     done, waiting = start(desk, "completed", id=1), start(desk, "waiting", id=2, do="wait")
     assert "--yes" in run(desk, "purge", done, input="y\n", code=2).stderr

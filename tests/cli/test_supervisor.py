@@ -88,6 +88,7 @@ def test_a_first_start_that_fails_gives_one_line(stack):
     assert ended.stderr.startswith("error: there is no module absent")
 
 
+@pytest.mark.slow
 def test_a_later_start_that_fails_is_tried_again_with_back_off(stack):
     module = stack.folder / "deployed.py"
     module.write_text("from tests.apps.cli_desk import app")
@@ -108,6 +109,7 @@ def test_sweep_requeues_for_a_process_that_has_no_worker(stack):
     assert sweeper.stop() == 0
 
 
+@pytest.mark.slow
 def test_dev_reloads_changed_code_outlasts_a_mistake_and_keeps_its_instances(stack):
     source = stack.folder / "edited.py"
     code = (

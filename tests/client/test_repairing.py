@@ -182,6 +182,7 @@ def test_what_cannot_be_rerun_is_refused_with_the_reason(stack):
             stack.client.rerun(instance_id, name)
 
 
+@pytest.mark.slow
 def test_a_forced_cancel_needs_no_worker_frees_the_turn_and_tells_the_parent(stack):
     def app_with(version):
         app = app_of(lambda ctx, body: version == 1 and ctx.receive("never"), serial=True, version=version)
@@ -277,6 +278,7 @@ def test_instances_are_found_by_key_and_by_id(stack):
             look_up()
 
 
+@pytest.mark.slow
 def test_a_callback_under_the_wrong_correlation_id_is_said_to_match_nothing(stack, caplog):
     stack.embed(app_of(lambda ctx, body: ctx.receive("paid", "order-7")))
     instance_id = stack.wait_status(stack.client.start("job", {}).id, "waiting").id
@@ -304,6 +306,7 @@ def test_a_retry_from_the_command_line_names_what_ran_after_the_failure(stack):
     stack.wait_status(instance_id, "completed")
 
 
+@pytest.mark.slow
 def test_making_room_beside_them_does_not_start_a_keyless_serial_message_twice(stack):
     def app_with(version):
         def job(ctx, body):
@@ -324,6 +327,7 @@ def test_making_room_beside_them_does_not_start_a_keyless_serial_message_twice(s
     assert counts["started"] == 5
 
 
+@pytest.mark.slow
 def test_on_a_terminal_a_retry_asks_first(stack):
     def job(ctx, body):
         try:
@@ -348,6 +352,7 @@ def test_on_a_terminal_a_retry_asks_first(stack):
     assert stack.journal.events() == ["ship", "refund", "ship"]
 
 
+@pytest.mark.slow
 def test_a_rerun_and_a_patch_survive_a_kill(stack):
     first = stack.spawn("upgraded")
     old = stack.wait_status(stack.client.start("patched", {}).id, "failed").id
@@ -405,6 +410,7 @@ def test_a_retried_parent_does_not_wait_for_a_child_that_cannot_be_retried(stack
     assert "been rerun or been compensated" in stack.wait_status(parent, "failed").error
 
 
+@pytest.mark.slow
 def test_the_command_names_what_a_rerun_leaves_behind(stack):
     def job(ctx, body):
         try:

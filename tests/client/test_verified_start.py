@@ -130,6 +130,7 @@ def test_find_goes_by_several_values_and_status_ignoring_case_in_pages(stack, pa
         find({"citty": "x"})
 
 
+@pytest.mark.slow
 def test_the_example_starts_once_and_finds_it(stack):
     stack.spawn(f"{ROOT}/examples/verified_start.py:app")
     program = [sys.executable, ROOT / "examples/verified_start.py"]

@@ -83,6 +83,7 @@ def test_a_child_can_be_delayed_and_a_process_can_sleep_until_a_time(stack):
     assert (after["woke"] >= 0.5, after["child"] >= 1, len(stack.journal.read())) == (True, True, 2)
 
 
+@pytest.mark.slow
 def test_a_time_with_no_zone_is_refused(stack):
     app, naive = App(), datetime(2040, 1, 1)
     app.process(name="job")(lambda ctx, body: ctx.sleep(naive))
@@ -149,6 +150,7 @@ def test_it_ends_one_that_never_got_its_turn_and_leaves_a_paused_one_paused(stac
         stack.wait_status(handle.id, "cancelled")
 
 
+@pytest.mark.slow
 def test_it_counts_from_a_delayed_start_and_anew_from_a_retry(stack):
     app = App()
 

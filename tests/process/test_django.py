@@ -52,6 +52,7 @@ def project(stack, engine):
     return add
 
 
+@pytest.mark.slow
 @on("postgresql")
 @pytest.mark.parametrize("max_age", [0, slow(None)])
 def test_a_burst_and_dropped_connections_fail_no_message_on_a_stock_postgresql(

@@ -157,6 +157,7 @@ UNTYPED = "got = ctx.receive('paid', timeout=3)"
 TYPED = "got = ctx.receive('paid', timeout=3, expect=dict[str, int])"
 
 
+@pytest.mark.slow
 def test_an_instance_that_a_malformed_callback_has_failed_is_mended_by_expect_and_a_retry(stack, deploy):
     deploy(f"{UNTYPED}; got['amount'] + 1")
     handle = stack.client.start("job", {})
@@ -183,6 +184,7 @@ def test_one_that_the_process_has_acted_on_is_never_taken_back(stack, deploy):
     assert stack.client.dead_messages() == []
 
 
+@pytest.mark.slow
 def test_the_kit_crashes_it_at_every_boundary(worker_kit):
     app, got = App(), []
 

@@ -219,6 +219,7 @@ def test_the_kit_closes_them_without_waiting(worker_kit):
     assert len(kit.instances()) == 3
 
 
+@pytest.mark.slow
 def test_the_kits_crash_test_loses_no_message_of_a_batch(worker_kit):
     app = App()
     app.process(name="sum", batch=Batch(2, "1h"))(lambda ctx, numbers: ctx.step(sum, numbers))

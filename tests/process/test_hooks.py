@@ -210,6 +210,7 @@ def test_an_app_takes_in_the_processes_and_hooks_of_another_once(worker_kit):
         app.include(rival)
 
 
+@pytest.mark.slow
 def test_sentrys_default_set_up_gets_one_event_with_the_steps_stack(stack):
     (stack.folder / "watched.py").write_text(
         """

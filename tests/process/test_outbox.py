@@ -12,6 +12,7 @@ from worker import App, InstanceFailedError, ReceiveTimeoutError, StatusError
 from worker.process.host import Observer
 
 
+@pytest.mark.slow
 def test_the_sweeper_sends_a_dead_workers_outbox_in_order_with_the_same_ids(stack):
     stack.amqp.declare("news")
     redis = stack.proxy(stack.redis_server)
@@ -161,6 +162,7 @@ def test_a_late_answer_goes_to_the_dead_queue_and_a_repeated_one_is_dropped(stac
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("killed", ["in a step", "after starting a child"])
 def test_a_child_starts_once_however_often_its_parent_resumes(stack, killed):
     redis = stack.proxy(stack.redis_server)

@@ -90,6 +90,7 @@ def test_a_backlog_holds_no_place_and_delays_no_other_key(stack, process):
     assert len(times(stack)) == 4
 
 
+@pytest.mark.slow
 def test_steps_that_are_overdue_after_an_outage_keep_the_pace(stack):
     app = limited_app(Limit("pace", rate="10/s"))
     worker = stack.embed(app)
@@ -164,6 +165,7 @@ def test_a_turn_that_is_given_back_never_doubles_a_later_one(stack):
     assert asyncio.run(turns()) == [1, 2, 2]
 
 
+@pytest.mark.slow
 def test_a_worker_that_was_frozen_does_not_use_its_old_turns_at_once(stack):
     worker = stack.spawn("flowing", lease=15)
     stack.amqp.publish("limited_async", *[{"id": n} for n in range(160)])
@@ -287,6 +289,7 @@ def test_intake_pauses_at_max_backlog_and_goes_on_below_it(stack):
     stack.wait_counts("job", started=17)
 
 
+@pytest.mark.slow
 def test_a_step_that_a_crash_cut_short_is_finished_before_a_cancel(stack):
     rate = {"limit__gateway__rate": "1/5s"}
     first = stack.spawn("flowing", **rate)

@@ -292,6 +292,7 @@ def test_restart_keeps_the_id_and_forgets_the_steps(stack):
     assert (found.restarts, len(found.steps), len(found.history)) == (29, 1, 4)
 
 
+@pytest.mark.slow
 @PARTITIONS
 def test_a_callback_that_was_stored_in_time_wins_although_no_worker_ran(stack, partitions):
     app = App()

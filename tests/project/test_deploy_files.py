@@ -72,6 +72,7 @@ def test_redis_starts_with_the_compose_files_command_and_then_asks_for_its_passw
             server.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deployment", [WORKERS, SWEEPER], ids=["workers", "sweeper"])
 def test_the_containers_command_answers_its_probes_and_serves_the_scalers_metric(stack, deployment):
     (stack.folder / "shop.py").write_text("from tests.apps.orders import app")

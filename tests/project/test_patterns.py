@@ -116,6 +116,7 @@ def test_async_to_sync_killed_at_every_commit(stack, side):
     assert len(set(pricings)) == runs
 
 
+@pytest.mark.slow
 def test_async_to_sync_killed_between_its_end_and_its_ack_answers_once(stack):
     stack.amqp.declare("answers")
     rabbit = stack.proxy(stack.rabbit)

@@ -22,6 +22,7 @@ def copy_example(name, folder):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "command", "passed"),
     [

@@ -44,11 +44,13 @@ def test_the_page_shows_each_file_as_it_is():
     assert len(blocks("python")) == len(shown)
 
 
+@pytest.mark.slow
 def test_its_tests_pass(folder):
     run = shell(blocks("sh")[-1], folder)
     assert "3 passed" in run.stdout, run.stdout + run.stderr
 
 
+@pytest.mark.slow
 def test_without_the_idempotency_key_the_crash_test_fails_as_shown(folder):
     shop = folder / "shop.py"
     shop.write_text(shop.read_text().replace(", idempotency_key=current_step().idempotency_key", ""))

@@ -131,6 +131,7 @@ def test_a_body_past_pikas_own_limit_does_not_drop_the_connection(stack, app, ca
     assert "lost RabbitMQ" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_message_is_not_confirmed_while_the_dead_queue_refuses_it(stack, app, caplog):
     stack.amqp.declare("job.dead", x_max_length=0, x_overflow="reject-publish")
     stack.embed(app)

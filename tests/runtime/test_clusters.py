@@ -37,6 +37,7 @@ def start_mid_run(stack, **settings):
     return workers
 
 
+@pytest.mark.slow
 def test_a_promoted_replica_is_found_when_the_primary_is_demoted_mid_run(make_stack, rabbit):
     # One address for whichever is primary, as a managed Redis gives. Old connections stay with the old one.
     with ExitStack() as servers:
@@ -55,6 +56,7 @@ def test_a_promoted_replica_is_found_when_the_primary_is_demoted_mid_run(make_st
         assert_nothing_lost_or_repeated(stack)
 
 
+@pytest.mark.slow
 def test_with_replica_waits_nothing_is_confirmed_that_a_replica_lacks(make_stack, rabbit):
     with ExitStack() as servers:
         primary, replica = servers.enter_context(RedisServer()), servers.enter_context(RedisServer())

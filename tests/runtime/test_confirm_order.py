@@ -17,6 +17,7 @@ def orders_are_gone(stack, queue="orders"):
     return stack.amqp.depth(queue) == (0, 0)
 
 
+@pytest.mark.slow
 def test_after_checkpoint_killed_before_the_ack_runs_once_and_drops_the_redelivery(stack):
     rabbit = stack.proxy(stack.rabbit)
     first = stack.spawn("orders", amqp_url=rabbit.address)
@@ -63,6 +64,7 @@ def test_after_checkpoint_killed_after_the_ack_is_finished_from_redis_alone(stac
     assert before["token"] < after["token"]
 
 
+@pytest.mark.slow
 def test_before_checkpoint_killed_before_the_checkpoint_loses_the_message(stack):
     redis = stack.proxy(stack.redis_server)
     first = stack.spawn("orders", redis_url=redis.address, confirm="before_checkpoint")
@@ -92,6 +94,7 @@ def test_before_checkpoint_writes_nothing_until_the_ack_has_really_left(stack):
     stack.wait_counts("fulfil", completed=1)
 
 
+@pytest.mark.slow
 def test_on_completion_holds_the_redelivery_until_the_resumed_instance_ends(stack):
     first = stack.spawn("orders", confirm="on_completion")
     stack.amqp.publish("orders", {"id": 1, "block": "charge"})
@@ -110,6 +113,7 @@ def test_on_completion_holds_the_redelivery_until_the_resumed_instance_ends(stac
     assert orders_are_gone(stack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("killed", [True, False])
 def test_on_completion_starts_afresh_when_redis_has_lost_the_instance(make_stack, rabbit, killed):
     stack = make_stack(rabbit, RedisServer())
@@ -129,6 +133,7 @@ def test_on_completion_starts_afresh_when_redis_has_lost_the_instance(make_stack
     assert orders_are_gone(stack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("killed_in", "redeliveries"), [("reserve", 1), ("charge", 0)])
 def test_manual_confirms_where_it_is_placed(stack, killed_in, redeliveries):
     first = stack.spawn("orders")

@@ -27,6 +27,7 @@ def delivery_limit(stack):
     stack.rabbit.ctl("clear_policy", "limit")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("delivery_limit")
 def test_looking_wears_no_message_out_and_keeps_the_order(stack):
     worker = stack.embed(refusing(), queue_type="quorum")
@@ -48,6 +49,7 @@ def test_looking_wears_no_message_out_and_keeps_the_order(stack):
     ]
 
 
+@pytest.mark.slow
 def test_a_virtual_hosts_default_type_does_not_decide(stack):
     stack.rabbit.ctl("add_vhost", stack.namespace, "--default-queue-type", "quorum")
     stack.rabbit.ctl("set_permissions", "-p", stack.namespace, "guest", ".*", ".*", ".*")

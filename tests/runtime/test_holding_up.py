@@ -17,6 +17,7 @@ CLOSERS = {
 }
 
 
+@pytest.mark.slow
 def test_a_message_that_rabbitmq_refuses_fails_and_repeats_no_other(make_stack, redis_server):
     stack = make_stack(RabbitServer(config={"max_message_size": "200000", "frame_max": "8192"}), redis_server)
     app = App()

@@ -80,6 +80,7 @@ def test_a_worker_that_holds_the_lock_stays_listed_and_outlasts_a_fault_but_not_
     until(lambda: peer.logged("takeover"), "its log line, which waits for the last partition", 2)
 
 
+@pytest.mark.slow
 def test_the_keepers_death_spares_a_program_that_sigpipe_would_end(stack):
     program = """
 import signal, psutil
@@ -190,6 +191,7 @@ def test_a_reset_behind_unread_messages_is_seen_at_once(stack):
     until(lambda: len(worker.logged("rabbitmq_back")) == 2, "both connections", 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["kill", "freeze"])
 def test_the_keeper_keeps_no_dead_or_stopped_workers_message_from_its_peer(stack, fault):
     settings = {

@@ -104,6 +104,7 @@ def test_readiness_follows_the_servers_and_health_does_not(stack):
         until(lambda: get(address, "/readyz")[0] == 200)
 
 
+@pytest.mark.slow
 def test_a_stuck_worker_is_unhealthy_and_its_losses_are_counted(stack):
     stuck = stack.embed(app, http=ANY_PORT, lease=1)
     stack.amqp.publish("watched-orders", order(1, gate="card"))
@@ -216,6 +217,7 @@ def test_demand_counts_what_a_worker_holds_and_has_not_stored(stack):
     until(lambda: shows(0))
 
 
+@pytest.mark.slow
 def test_flow_control_shows_in_the_metrics_and_the_commands(stack):
     options = {"ticking": {"schedule": {"every": 0.2}}, "limited": {"deadline": "1d"}}
     address = stack.embed(

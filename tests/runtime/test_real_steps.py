@@ -61,6 +61,7 @@ def test_steps_that_compute_run_once_and_cost_no_lease_or_connection(stack, coun
     assert not worker.logged("rabbitmq_down") + worker.logged("redis_down")
 
 
+@pytest.mark.slow
 def test_a_step_that_has_waited_for_a_thread_does_not_begin_after_the_lease_has_gone(stack):
     frozen = stack.spawn("demanding", threads=1)
     handle = stack.client.start("queueing", {})
@@ -157,6 +158,7 @@ def test_a_pool_in_a_step_ends_its_children(stack):
     assert not worker.logged("stopping")
 
 
+@pytest.mark.slow
 def test_a_forked_child_has_none_of_the_workers_connections(stack):
     first = stack.spawn("demanding", lease=600, http="127.0.0.1:0")
     own = {each.laddr for each in psutil.Process(first.pid).net_connections()}
@@ -203,6 +205,7 @@ def test_large_callbacks_count_towards_the_bytes_of_resumed_instances(stack):
     assert peak.most == 2
 
 
+@pytest.mark.slow
 def test_a_thread_that_a_step_has_left_does_not_keep_the_worker_from_exiting(stack):
     worker = stack.spawn("demanding", shutdown_grace=0.1)
     stack.amqp.publish("hanging", 1)
@@ -290,6 +293,7 @@ def as_pid_1(stack, app):
         print(log.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has PID namespaces")
 def test_as_pid_1_it_reaps_orphans_and_stops_on_sigterm(stack):
     with as_pid_1(stack, "tests.apps.demanding:app") as (outer, first):

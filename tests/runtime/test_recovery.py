@@ -12,6 +12,7 @@ from tests.support.journal import until
 from tests.support.stack import BASIC_ACK, has_outcome, transition
 
 
+@pytest.mark.slow
 def test_a_step_longer_than_heartbeat_and_lease_runs_once(stack):
     rabbit = stack.proxy(stack.rabbit, record=True)
     workers = stack.spawn_many(2, "orders", amqp_url=rabbit.address + "?heartbeat=2", lease=2)
@@ -29,6 +30,7 @@ def test_a_step_longer_than_heartbeat_and_lease_runs_once(stack):
     assert not any(worker.logged("rabbitmq_down") for worker in workers)
 
 
+@pytest.mark.slow
 def test_a_dropped_reply_to_each_transition_changes_nothing(stack):
     redis = stack.proxy(stack.redis_server)
     first = stack.spawn("orders", redis_url=redis.address, lease=15)
@@ -58,6 +60,7 @@ def test_a_dropped_reply_to_each_transition_changes_nothing(stack):
     assert not first.logged("lost")
 
 
+@pytest.mark.slow
 def test_a_tag_from_a_closed_channel_is_never_sent(stack):
     rabbit = stack.proxy(stack.rabbit, record=True)
     worker = stack.spawn("orders", amqp_url=rabbit.address, confirm="on_completion")
@@ -102,6 +105,7 @@ def test_a_frozen_worker_that_was_replaced_writes_nothing_and_starts_no_step(sta
     stack.wait_counts("fulfil", completed=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("write", "its_steps"), [(has_outcome, ["reserve"]), (transition("checkpoint"), [])])
 def test_a_worker_frozen_with_a_checkpoints_answer_in_hand_starts_no_step(stack, write, its_steps):
     redis = stack.proxy(stack.redis_server)
@@ -119,6 +123,7 @@ def test_a_worker_frozen_with_a_checkpoints_answer_in_hand_starts_no_step(stack,
     assert stack.journal.events(pid=first.pid) == its_steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["sweeper killed", "resume queue purged"])
 def test_50_orphans_finish_although_their_resume_messages_are_lost(stack, fault):
     first = stack.spawn("orders", threads=50)
@@ -201,6 +206,7 @@ def test_a_message_that_kills_its_worker_fails_alone(stack, first_checkpoint):
     assert len(stack.journal.read(id="poison")) == 4
 
 
+@pytest.mark.slow
 def test_attempts_are_counted_across_workers_and_restarts(stack):
     workers = {worker.pid: worker for worker in stack.spawn_many(2, "orders")}
     stack.amqp.publish("hopeless", {})
@@ -232,17 +238,20 @@ def test_a_resumed_run_sees_the_same_values_and_types(stack):
     assert len(stack.journal.read("awkward")) == 1
 
 
+@pytest.mark.slow
 def test_an_at_most_once_step_is_not_repeated_after_a_crash(stack):
     crash_in(stack, "once", "charge", block="charge")
     assert stack.journal.events() == ["charge", "mail"]
     assert "may or may not have taken effect" in stack.only().result
 
 
+@pytest.mark.slow
 def test_a_step_goes_on_from_its_saved_progress(stack):
     crash_in(stack, "resumable", "halfway")
     assert [entry["row"] for entry in stack.journal.read("row")] == [1, 2, 3, 4, 5]
 
 
+@pytest.mark.slow
 def test_a_killed_workers_instances_run_elsewhere_without_waiting_for_its_lease(stack):
     # With this lease, only the takeover can explain a resume. The benchmark measures how long it takes.
     first = stack.spawn("orders", lease=600)
@@ -254,6 +263,7 @@ def test_a_killed_workers_instances_run_elsewhere_without_waiting_for_its_lease(
     assert len(second.logged("takeover")) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["no Redis", "no RabbitMQ", "frozen"])
 def test_a_worker_that_is_slow_or_lost_one_server_keeps_its_instances(stack, trouble):
     rabbit, redis = stack.proxy(stack.rabbit), stack.proxy(stack.redis_server)
@@ -273,6 +283,7 @@ def test_a_worker_that_is_slow_or_lost_one_server_keeps_its_instances(stack, tro
     assert not second.logged("takeover")
 
 
+@pytest.mark.slow
 def test_a_takeover_that_reaches_redis_late_spares_a_worker_that_has_come_back(stack):
     rabbit, redis, slow = stack.proxy(stack.rabbit), *(stack.proxy(stack.redis_server) for _ in range(2))
     first = stack.spawn("busy", lease=600, amqp_url=rabbit.address, redis_url=redis.address)
@@ -298,6 +309,7 @@ def test_a_takeover_that_reaches_redis_late_spares_a_worker_that_has_come_back(s
     assert stack.redis().zscore(leases, name) > seen
 
 
+@pytest.mark.slow
 def test_a_suspect_does_not_wait_for_its_own_redelivery(stack):
     settings = {"lease": 1, "max_recoveries": 2}
     worker = stack.spawn("orders", **settings)

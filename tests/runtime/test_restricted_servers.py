@@ -27,6 +27,7 @@ def shop(stack):
     return url, lambda *patterns: stack.rabbit.ctl("set_permissions", stack.namespace, *patterns)
 
 
+@pytest.mark.slow
 def test_a_missing_permission_is_named_at_start_and_by_the_doctor(stack, shop):
     url, permit = shop
     own = rf"^(job|job\.dead|{stack.namespace}\..*)$"
@@ -84,6 +85,7 @@ def test_a_refused_passive_declare_does_not_hide_a_missing_dead_queue(stack, sho
         stack.embed(sleeper(), amqp_url=url)
 
 
+@pytest.mark.slow
 def test_a_limit_of_the_virtual_host_is_named_and_is_no_fault_of_the_settings(stack):
     host, url = stack.namespace, f"{stack.rabbit.url.rpartition('/')[0]}/{stack.namespace}"
     stack.rabbit.ctl("add_vhost", host)

@@ -94,6 +94,7 @@ def test_a_serial_instance_waits_out_its_dead_workers_lease(stack):
     assert stack.counts("post")["recoveries"] == 0
 
 
+@pytest.mark.slow
 def test_a_frozen_intake_worker_is_replaced_only_once_its_messages_are_back(stack):
     stack.amqp.declare("post")
     settings = {"lease": 1, "prefetch": 5, "amqp_url": stack.rabbit.url + "?heartbeat=2"}
@@ -194,6 +195,7 @@ def test_max_running_caps_all_workers_together_also_beside_a_serial_key(stack):
     stack.wait_counts("job", completed=6)
 
 
+@pytest.mark.slow
 def test_past_its_bound_intake_pauses_and_holds_no_delivery(stack):
     stack.embed(app_with(serial=True, max_backlog=20), prefetch=5)
     stack.amqp.publish("job", *[{"name": chr(65 + n), "wait": n == 0} for n in range(60)])
@@ -213,6 +215,7 @@ def test_a_queue_that_we_declare_has_a_single_active_consumer(stack):
     until(lambda: stack.amqp.depth("job") == (0, 1))
 
 
+@pytest.mark.slow
 def test_the_examples_fencing_token_stops_a_frozen_workers_late_write(stack):
     example = f"{ROOT}/examples/serial.py:app"
 

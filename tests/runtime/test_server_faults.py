@@ -39,6 +39,7 @@ def test_under_a_disk_alarm_acks_flow_the_outbox_waits_and_sigterm_is_in_time(ma
     assert len({properties.message_id for properties, _ in stack.amqp.take("news")}) == 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("server", ["rabbitmq", "redis"])
 def test_a_silent_link_is_noticed_and_replaced(stack, server):
     rabbit, redis = stack.proxy(stack.rabbit), stack.proxy(stack.redis_server)
@@ -54,6 +55,7 @@ def test_a_silent_link_is_noticed_and_replaced(stack, server):
     assert Counter(stack.journal.events()) == {"first": 20, "second": 20}
 
 
+@pytest.mark.slow
 def test_at_maxmemory_intake_stops_and_running_work_finishes(make_stack, rabbit):
     stack = make_stack(rabbit, RedisServer())
     stack.spawn("orders", concurrency=12)
@@ -184,6 +186,7 @@ def test_both_servers_over_tls_with_client_certificates(make_stack):
     stack.wait_counts("job", completed=50)
 
 
+@pytest.mark.slow
 def test_valkey_works_and_wait_fsync_holds_the_confirm_until_the_write_is_on_disk(make_stack, rabbit):
     stack = make_stack(rabbit, RedisServer(binary=valkey_binary(), options={"appendfsync": "everysec"}))
     stack.embed(busy.app, process={"job": {"partitions": 3}})
@@ -212,6 +215,7 @@ def test_wait_fsync_is_refused_where_the_server_cannot_do_it(make_stack, rabbit)
     assert "set appendonly yes" in start_error(stack, wait_fsync=True)
 
 
+@pytest.mark.slow
 def test_an_instance_that_redis_rolled_back_under_a_live_worker_is_not_stranded(make_stack, rabbit):
     stack = make_stack(rabbit, RedisServer())
     worker = stack.spawn("orders")

@@ -76,6 +76,7 @@ def test_each_has_its_own_duplicate_keys_and_confirm_policy(stack):
     stack.journal.open("go")
 
 
+@pytest.mark.slow
 def test_serial_ones_keep_their_order_beside_others_through_kills(stack):
     workers = stack.spawn_many(2, "sharing", lease=1)
     events = [

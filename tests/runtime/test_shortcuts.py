@@ -153,6 +153,7 @@ def test_a_parent_stays_for_a_quick_child_and_leaves_for_a_slow_one(stack):
     assert len(stack.journal.read("run", slow=True)) == 2
 
 
+@pytest.mark.slow
 def test_on_a_crowded_worker_parents_stay_for_longer_but_not_for_good(stack):
     app = App()
     child = app.process(name="child")(lambda ctx, gate: ctx.step(pass_gate, gate))
@@ -173,6 +174,7 @@ def test_on_a_crowded_worker_parents_stay_for_longer_but_not_for_good(stack):
     stack.wait_counts("parent", completed=10)
 
 
+@pytest.mark.slow
 def test_one_whose_place_is_taken_for_long_is_left_to_any_worker(stack):
     stack.embed(napping(), concurrency=1)
     handle = stack.client.start("job", 3)

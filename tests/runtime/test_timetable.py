@@ -147,6 +147,7 @@ def test_a_small_change_of_a_long_period_counts(stack):
 OLD, NEW = Schedule("0 3 1 1 *"), Schedule("0 4 1 1 *")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("old", [OLD, None], ids=["another", "none"])
 def test_an_old_worker_neither_reverts_nor_deletes_a_schedule_until_it_is_rolled_back(stack, old):
     settings = {"lease": 1.5}

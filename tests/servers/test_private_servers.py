@@ -110,6 +110,7 @@ def test_rabbit_listens_on_loopback_only_and_survives_a_kill():
     assert_all_end(started)
 
 
+@pytest.mark.slow
 def test_servers_ignore_ctrl_c_and_die_with_a_killed_owner(tmp_path):
     with subprocess.Popen(
         [sys.executable, "-c", OWNER, str(tmp_path)],

@@ -91,6 +91,7 @@ def test_no_plain_text_reaches_the_files_of_redis_or_the_sql_table(make_stack, r
     assert OLD.partition(":")[2] not in first.log + second.log + stored.decode(errors="replace")
 
 
+@pytest.mark.slow
 def test_keys_are_brought_in_rotated_and_taken_out_with_instances_under_way(stack):
     stages = [[], ["plain", OLD], [OLD], [OLD, NEW], [NEW, OLD], ["plain", NEW, OLD]]
     ids = []
@@ -104,6 +105,7 @@ def test_keys_are_brought_in_rotated_and_taken_out_with_instances_under_way(stac
     assert [client.handle(each).result(30) for each in ids] == [[["SECRET"], 1, None]] * 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [[], [NEW]], ids=["no key", "another key"])
 def test_a_worker_that_lacks_a_key_pauses_the_instance(stack, keys):
     client = stack.new_client(app, encryption_keys=[OLD, NEW])
@@ -135,6 +137,7 @@ def test_a_callback_that_a_running_instance_cannot_read_pauses_it_and_is_kept(st
     assert (id_of(NEW) in found.error, [each.data for each in found.callbacks]) == (True, ["SECRET"])
 
 
+@pytest.mark.slow
 def test_a_committed_transaction_that_cannot_be_read_pauses_and_is_not_made_again(stack):
     proxy = stack.proxy(stack.redis_server)
     worker = run_with(stack, OLD, redis_url=proxy.address)
@@ -170,6 +173,7 @@ def test_a_changed_value_is_never_used(stack):
     )
 
 
+@pytest.mark.slow
 def test_a_client_without_the_key_shows_that_values_are_encrypted_and_stores_none(stack):
     run_with(stack, OLD)
     client, hidden = stack.new_client(encryption_keys=[OLD]), Encrypted(id_of(OLD))
@@ -210,6 +214,7 @@ def test_a_key_under_the_singular_name_is_not_ignored(monkeypatch):
         load_settings()
 
 
+@pytest.mark.slow
 def test_an_outbox_waits_for_a_worker_that_has_its_key(stack):
     run_with(stack, OLD)
     client = stack.new_client(encryption_keys=[OLD])

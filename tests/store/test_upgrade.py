@@ -82,6 +82,7 @@ def test_instances_in_every_status_go_on_with_their_idempotency_keys(stack):
     assert [body for _, body in stack.amqp.take("news", 2)] == [b"failed", b"paid"]
 
 
+@pytest.mark.slow
 def test_an_instance_that_the_first_release_retried_does_not_inherit_its_handlers_send(stack):
     client = stack.client
     stack.amqp.declare("news")
@@ -147,6 +148,7 @@ def test_what_ran_after_a_failure_of_the_first_release_is_done_once(
     assert sorted(stack.journal.events(case="stamp")) == effects
 
 
+@pytest.mark.slow
 def test_a_new_worker_stands_by_until_the_old_have_gone_and_none_comes_back(stack):
     def send(*numbers):
         stack.amqp.publish("orders", *[{"id": n, "seconds": {"charge": 0.05}} for n in numbers])
@@ -199,6 +201,7 @@ assert len(client.list()) == 2 and len(client.stats()["workers"]) == 1
         assert stack.journal.events(case="failed") == EFFECTS["failed"]
 
 
+@pytest.mark.slow
 def test_a_patch_and_a_rerun_work_on_instances_of_the_first_release(stack):
     client = stack.client
     stack.amqp.declare("news")

@@ -181,6 +181,7 @@ def test_an_at_most_once_step_is_never_repeated(worker_kit, bank):
     assert outcomes == {("paid", 1), ("unknown", 0), ("unknown", 1)}
 
 
+@pytest.mark.slow
 def test_waits_children_requests_and_a_cancel_survive_every_crash(worker_kit, bank):
     app = App()
 
@@ -268,6 +269,7 @@ def test_a_step_whose_outcome_was_not_stored_may_lead_elsewhere(worker_kit):
     )
 
 
+@pytest.mark.slow
 def test_steps_awaited_together_raise_no_false_alarm(crash, bank):
     turns = itertools.count()
 
