@@ -89,3 +89,25 @@ def test_the_doctor_warns_before_memory_runs_out_and_not_with_a_bound(make_stack
     until(lambda: forecast().level == "ok")
     stack.amqp.publish("job", *[{"n": 0.0}] * 5)
     until(lambda: "shorter keep_failed" in (forecast().fix or ""))
+
+
+@pytest.mark.parametrize("earlier", ["1d", "forever"])
+def test_a_lowered_retention_does_not_make_the_newest_go(stack, earlier):
+    worker = stack.embed(counting(keep_completed=earlier))
+    unsent = stack.client.start("job", {"n": -1, "send": True})
+    stack.amqp.publish("job", *[{"n": n} for n in range(1, 150)])
+    stack.wait_counts("job", completed=150)
+    worker.stop()
+    stack.embed(counting(keep_completed="1h", max_completed=150))
+    new = {stack.client.start("job", {"n": n}).id for n in range(200, 320)}
+    stack.wait_counts("job", completed_total=270, completed=150)
+    assert new | {unsent.id} <= {each.id for each in stack.client.list("job", limit=200)}
+
+
+def test_the_forecast_sees_a_few_large_instances_among_many(make_stack, rabbit):
+    stack = make_stack(rabbit, RedisServer(options={"maxmemory": "20mb"}))
+    stack.embed(counting(max_completed=4000, duplicate_key_ttl=0))
+    stack.amqp.publish("job", *[{"n": n, "note": "x" * 200_000 * (n <= 5)} for n in range(1, 101)])
+    stack.wait_counts("job", completed=100)
+    (found,) = [each for each in stack.client.doctor() if "will need about" in each.text]
+    assert found.level == "warning"

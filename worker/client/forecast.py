@@ -74,6 +74,7 @@ def _judge(facts: ServerFacts, rate: float, to_come: list[Need]) -> Finding:
     text = (
         f"at {rate:,.1f} instances a second, {facts.name} at {facts.address} will need about {_size(needed)}"
     )
+    text += " if no more of them wait than now"
     text += f", and {name} is {_size(limit)}" if limit else ""
     if not limit or needed < limit * _WARN_FROM:
         return Finding("ok", text)

@@ -20,7 +20,10 @@ R = TypeVar("R")
 
 
 def missing(address: Address) -> NotFoundError:
-    return NotFoundError(f"there is no instance {address}: it may have expired, or be in another namespace")
+    return NotFoundError(
+        f"there is no instance {address}: it may have expired, have gone under max_completed, "
+        "or be in another namespace"
+    )
 
 
 class Handle(Generic[R]):

@@ -39,7 +39,7 @@ async def by_key(servers: Servers, process: str, key: object) -> Address:
     if address is None or not await listing.summaries(servers.store, [address]):
         raise NotFoundError(
             f"no instance of {process} holds the duplicate key {excerpt(text)!r}: the key or its instance "
-            "may have expired"
+            "may have expired, or the instance have gone under max_completed"
         )
     return address
 

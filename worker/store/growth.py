@@ -5,7 +5,8 @@ from typing import NamedTuple
 from worker.store.store import Store
 
 _WINDOW, _SHORTEST = 300.0, 10.0
-_SAMPLES = 10
+_SAMPLES = 1000
+"""So many, as a few large instances can take most of the memory."""
 _INDEX_BYTES = 250
 _USUAL_BYTES = 2000
 """For a server that denies MEMORY USAGE."""

@@ -3,7 +3,7 @@
 --
 -- Takes: how many resume messages and outboxes the sender can take on; 0 while it cannot publish.
 --   `most_completed`, the partition's share of max_completed, or false; `least_age`, the ms that those stay anyway.
---   `policy`, for an instance that its deadline ends.
+--   `policy`, for an instance that its deadline ends, which is kept as long as a completed one.
 -- Returns: {'ok', orphan ids, {{id, version, messages sent before}}, {{outbox, items, the time}},
 --   ms until the next round has work or -1, timer lag in ms, outbox lag in ms, how many instances wait for a
 --   rate limit, whether the partition has a schedule}.
@@ -102,18 +102,38 @@ function transitions.trim()
   return #expired == 1000 and 'more' or 'ok'
 end
 
+local function expire_now(id, member)
+  call('UNLINK', unpack(data_keys({id = id, messages = true})))
+  call('ZADD', EXPIRING, 0, member)
+end
+
+-- Those that completed under a longer retention than `keep` are the oldest, though they would expire last or never.
+-- Returns whether it has found any.
+local function thin_out_earlier(excess, least_age, keep)
+  local gone = 0
+  for _, id in ipairs(call('ZRANGE', INDEX .. 'completed', 0, 99)) do
+    local own = tonumber(call('HGET', STATE .. id, 'keep')) or keep
+    local instance = gone < excess and (own < 0 or own > keep) and load(id)
+    if instance and NOW - instance.updated >= least_age and call('EXISTS', OUTBOX .. id) == 0 then
+      expire_now(id, expiring_member(instance))
+      gone = gone + 1
+    end
+  end
+  return gone > 0
+end
+
 -- Has the instances that completed first expire now, until `most` are left. Returns whether more must go.
-local function thin_out(most, least_age)
+local function thin_out(most, least_age, keep)
   local excess, from = call('ZCARD', INDEX .. 'completed') - most, call('HGET', META, 'thinned') or '-inf'
   if excess <= 0 then return false end
+  if thin_out_earlier(excess, least_age, keep) then return true end
   -- Failed and cancelled ones stand among them, and are passed over once.
   local members, passed = call('ZRANGEBYSCORE', EXPIRING, from, '+inf', 'WITHSCORES', 'LIMIT', 0, 1000), nil
   for n = 1, #members, 2 do
     local id = string.match(members[n], '^(%w+) completed ')
     if id then
       if excess == 0 or (tonumber(call('HGET', STATE .. id, 'updated')) or 0) > NOW - least_age then break end
-      call('UNLINK', unpack(data_keys({id = id, messages = true})))
-      call('ZADD', EXPIRING, 0, members[n])
+      expire_now(id, members[n])
       excess = excess - 1
     end
     passed = n
@@ -139,7 +159,7 @@ function transitions.sweep(resume_room, outbox_room, most_completed, least_age, 
   unfinished = transitions.trim() == 'more' or unfinished
   if most_completed and not unfinished then
     write_members()
-    unfinished = thin_out(most_completed, least_age)
+    unfinished = thin_out(most_completed, least_age, tonumber(policy[1]))
     transitions.trim()
   end
   local outbox_lag = math.max(NOW - (first_score(OUTBOXES) or NOW), 0)
