@@ -381,3 +381,47 @@ def test_a_lone_one_with_a_new_uuid_goes_on(stack, deploy, monkeypatch):
     deploy(FROM_SETTING.format(", str(uuid.uuid4())"), wait=False)
     stack.wait_status(instance_id, "failed")
     assert paid(stack) == ["slow 0", "slow 0"]
+
+
+@pytest.mark.parametrize(
+    ("head", "edit", "pauses"),
+    [("", "", False), ("for _ in 'a': ", "", True), ("", "; pass", True)],
+    ids=["the same code", "in a loop", "a deploy"],
+)
+def test_a_value_that_changes_slowly_repeats_none(stack, deploy, monkeypatch, head, edit, pauses):
+    lines = "import os; ctx.add_compensation(pay, 'slow'); "
+    lines += f"{head}ctx.add_compensation(pay, 'a', os.environ['CLOCK']); {FAIL}"
+    monkeypatch.setenv("CLOCK", "at 12:00")
+    instance_id = crash_in(stack, deploy, lines, 2)
+    monkeypatch.setenv("CLOCK", "at 12:01")
+    deploy(lines + edit, wait=False)
+    if pauses:
+        assert "now gives it other arguments" in stack.wait_status(instance_id, "paused").error
+        monkeypatch.setenv("CLOCK", "at 12:02")
+        stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert paid(stack) == ["a 0", "slow 1", "slow 1"]
+
+
+@pytest.mark.parametrize("prefix", ["", "await "])
+def test_one_that_is_added_while_the_run_leaves_to_wait_is_not_due(stack, deploy, prefix):
+    handler = "except BaseException:;     ctx.add_compensation(note, 'refund');     raise"
+    deploy(f"try: {prefix}ctx.receive('paid'); {handler}; ctx.add_compensation(note, 'release'); 1 / 0")
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "waiting")
+    stack.client.send_callback(handle.id, "paid")
+    stack.wait_status(handle.id, "failed")
+    assert stack.journal.events() == ["release"]
+
+
+def test_a_handler_that_a_retry_has_set_aside_does_not_hold_one_up(stack, deploy, monkeypatch):
+    book = "ctx.step(step(name='book', retry=Retry(1))(lambda: os.environ['ROOM']))"
+    handler = "except StepError:;     ctx.step(pay, 'a');     raise"
+    deploy(f"import os; try: {book}; {handler}; ctx.add_compensation(pay, 'b')")
+    instance_id = stack.wait_status(stack.client.start("job", {}).id, "failed").id
+    monkeypatch.setenv("ROOM", "1")
+    stack.client.retry(instance_id)
+    stack.wait_status(instance_id, "waiting")
+    stack.client.cancel(instance_id)
+    stack.wait_status(instance_id, "cancelled")
+    assert paid(stack) == ["a 0", "b 1"]

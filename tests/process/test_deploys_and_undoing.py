@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.deploys import go_on
+from tests.support.deploys import crash_in, go_on, paid
 from tests.support.journal import until
 
 
@@ -315,3 +315,99 @@ def test_a_new_step_above_compensations_that_have_begun_is_named(stack, deploy):
     stack.client.resume(handle.id)
     stack.wait_status(handle.id, "failed")
     assert stack.journal.events() == ["crm", "pay", "pay"]
+
+
+@pytest.mark.parametrize("prefix", ["", "await "])
+@pytest.mark.parametrize("edited", ["'shop', 1", "'shop 2'"])
+@pytest.mark.parametrize("is_mended", [True, False])
+def test_a_step_that_is_moved_below_its_wait_and_edited_is_not_repeated(
+    stack, deploy, prefix, edited, is_mended
+):
+    charge, wait = prefix + "ctx.step(pay, {})", prefix + APPROVAL
+    handle = waiting(stack, deploy, f"{charge.format(repr('shop'))}; {wait}")
+    deploy(f"{wait}; {charge.format(edited)}")
+    stack.client.send_callback(handle.id, "approved")
+    assert "has gone past step pay#1" in stack.wait_status(handle.id, "paused").error
+    assert stack.journal.events() == ["pay"]
+    if is_mended:
+        deploy(f"{charge.format(edited)}; {wait}")
+    stack.client.resume(handle.id)
+    stack.client.send_callback(handle.id, "go")
+    stack.wait_status(handle.id, "completed")
+    assert stack.journal.events() == ["pay"] * (1 if is_mended else 2)
+
+
+def test_removing_one_of_two_steps_of_a_function_is_no_move(stack, deploy):
+    rest = f"{APPROVAL}; ctx.step(pay, 'courier')"
+    handle = waiting(stack, deploy, f"ctx.step(pay, 'shop'); {rest}")
+    deploy(rest)
+    for name in ("approved", "go"):
+        stack.client.send_callback(handle.id, name)
+    stack.wait_status(handle.id, "completed")
+    assert paid(stack) == ["shop 0", "courier 1"]
+
+
+LOOP = "import time; for to in {}: ctx.add_compensation(pay, to, {})"
+
+
+@pytest.mark.parametrize("more", ["1", "time.time()"])
+def test_a_loop_that_adds_as_many_for_other_items_pauses(stack, deploy, more):
+    handle = waiting(stack, deploy, LOOP.format("'abc'", more))
+    deploy(LOOP.format("'acd'", more))
+    assert [each.kind for each in stack.new_client(deploy.app).check()] == ["pause"]
+    stack.client.cancel(handle.id)
+    assert "compensation pay would not run" in stack.wait_status(handle.id, "paused").error
+    deploy(LOOP.format("'abc'", more) + "; pass")
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert paid(stack) == ["c 0", "b 1", "a 2"]
+
+
+@pytest.mark.parametrize(("items", "more"), [("'cba'", "1"), ("'zabc'", "1"), ("'abc'", "time.time()")])
+def test_one_that_keeps_its_items_does_not(stack, deploy, items, more):
+    handle = waiting(stack, deploy, LOOP.format("'abc'", "1"))
+    deploy(LOOP.format(items, more))
+    stack.client.cancel(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert "".join(each["to"] for each in stack.journal.read("pay")) == items.strip("'")[::-1]
+
+
+def test_a_new_failure_above_a_step_in_flight_pauses_before_the_rest_is_undone(stack, deploy):
+    lines = "ctx.add_compensation(note, 'release'); {}; "
+    lines += "ctx.step(pay, 'slow'); ctx.add_compensation(note, 'refund')"
+    instance_id = crash_in(stack, deploy, lines.format("pass"), 1)
+    deploy(lines.format("1 / 0"), wait=False)
+    assert "has not come to step pay#1" in stack.wait_status(instance_id, "paused").error
+    assert stack.journal.events() == ["pay"]
+
+
+def test_a_compensation_in_the_place_of_a_handler_in_flight_pauses(stack, deploy):
+    old = "try: 1 / 0; except ZeroDivisionError:;     ctx.step(pay, 'slow');     raise"
+    instance_id = crash_in(stack, deploy, old, 1)
+    deploy("ctx.add_compensation(pay, 'slow'); 1 / 0", wait=False)
+    assert "step pay#1" in stack.wait_status(instance_id, "paused").error
+    assert paid(stack) == ["slow 0"]
+
+
+def test_the_advice_names_a_handler_that_has_taken_a_compensations_place(stack, deploy):
+    handle = waiting(stack, deploy, f"{CHARGE}; {APPROVAL}")
+    deploy(by_hand(APPROVAL))
+    stack.client.cancel(handle.id)
+    assert "Step note#1 has run" in stack.wait_status(handle.id, "paused").error
+    stack.client.resume(handle.id)
+    stack.wait_status(handle.id, "cancelled")
+    assert stack.journal.events() == ["pay", "refund"]
+
+
+@pytest.mark.parametrize("first", [CHARGE, "ctx.step(pay, 'shop')"], ids=["kept", "dropped"])
+def test_a_rerun_remembers_the_compensations_of_the_steps_that_it_copies(stack, deploy, first):
+    rest = "ctx.step(crm.create); ctx.add_compensation(pay, 'release')"
+    handle = waiting(stack, deploy, f"{CHARGE}; {rest}")
+    stack.client.send_callback(handle.id, "go")
+    stack.wait_status(handle.id, "completed")
+    deploy(f"{first}; {APPROVAL}; {rest}")
+    again = stack.client.rerun(handle.id, from_step="create")
+    stack.wait_status(again.id, "waiting")
+    stack.client.cancel(again.id)
+    stack.wait_status(again.id, "cancelled" if first == CHARGE else "paused")
+    assert stack.journal.events() == ["pay", "crm", "refund"][: 2 + (first == CHARGE)]

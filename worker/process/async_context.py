@@ -16,6 +16,7 @@ from worker.process.first_checkpoint import CheckpointCall
 from worker.process.forgotten import refuse_if_bare, warn_of_forgotten
 from worker.process.gathering import parts_of
 from worker.process.instance import Instance
+from worker.process.journal import source
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by, keys_in
 from worker.process.journal.source import Place, locate
 from worker.process.progress import Progress
@@ -86,16 +87,17 @@ class Facts:
 
         It is never awaited.
         """
-        self._instance.branch()  # refuses a call from inside a step
+        branch = self._instance.branch()  # refuses a call from inside a step
         if isinstance(getattr(function, "__self__", None), Facts):
             raise UsageError(
                 "a compensation is a step, and cannot use ctx: make that call in an except block"
             )
-        compensation = Compensation(*step_of(self._instance, function, args, kwargs))
+        is_in_loop = bool(branch.suffix) or source.is_in_loop()
+        compensation = Compensation(*step_of(self._instance, function, args, kwargs), is_in_loop)
         arguments = (*args, *kwargs.values(), held_by(function))
         if keys := keys_in(arguments):  # they may be its items
             compensation = compensation._replace(digests=digests((*arguments, digests(keys).contents)))
-        if not self._instance.flow.is_undoing:
+        if not self._instance.flow.is_undoing and self._instance.standing.halt in (None, "ended"):
             self._instance.compensations.append(compensation)
             self._instance.tally.add(compensation)
 

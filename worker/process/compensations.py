@@ -14,6 +14,7 @@ from worker.process.instance import Instance
 from worker.process.journal import mismatches
 from worker.process.journal.journal import Journal
 from worker.process.journal.keys import split_key
+from worker.process.journal.ties import IN_FLIGHT
 from worker.process.standing import Unwind
 from worker.process.steps import StepCall
 from worker.process.tasks.branches import current_branch
@@ -49,7 +50,7 @@ async def undo(instance: Instance, ending: Ending) -> Ending:
         else:
             due = undo_list.in_order(instance, begun, due)
         for compensation in due:
-            call = _UndoCall(instance, *compensation)
+            call = _UndoCall(instance, *compensation[:4])
             _check_not_made_by_hand(call, forward)
             try:
                 await call.run()
@@ -71,7 +72,9 @@ def _check_not_made_by_hand(call: StepCall, forward: Journal) -> None:
     verdict = f"{ACCEPTED}undo:{call.site:x}"
     if call.entry is None and verdict not in forward.records:
         for key, entry in forward.entries.items():
-            if entry.state == "done" and split_key(key)[0][0] == call.name and not forward.has_placed(key):
+            has_begun = entry.state in ("done", "retrying", *IN_FLIGHT) and split_key(key)[0][0] == call.name
+            is_left_by_retry = entry.is_set_aside and entry.code == call.code
+            if has_begun and not (forward.has_placed(key) or is_left_by_retry):
                 call.instance.journal.pause(mismatches.undone_by_hand(call, key, verdict))
 
 

@@ -8,7 +8,7 @@ from worker.process.instance import Instance
 from worker.process.journal import mismatches
 from worker.process.journal.journal import INTERRUPTION
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.ties import has_had_effect, is_loose
+from worker.process.journal.ties import has_had_effect, is_loose, may_have_had_effect
 from worker.process.standing import Unwind
 from worker.store.records import ACCEPTED, ADDED, UNDOING
 
@@ -45,9 +45,12 @@ def lost_compensation(instance: Instance, *, has_failed: bool = False) -> Mismat
     elif has_failed and instance.compensations and not tally.is_accepted:
         # A crash may have come between a step and its compensation, which is then not in the tally.
         ahead = (key for _, _, key in journal.order.ahead_through(math.inf))
-        keys = [key for key in ahead if has_had_effect(key, journal.entries[key])]
+        keys = [key for key in ahead if may_have_had_effect(key, journal.entries[key])]
     verdict = ADDED, tally.acceptance()
     if skipped := [key for key in keys if not (journal.has_placed(key) or is_loose(journal.entries[key]))]:
         key = min(skipped, key=lambda each: (each.startswith(":"), journal.entries[each].started))
         return mismatches.ended_above(key, journal.entries[key], missing, verdict)
-    return mismatches.no_longer_added(missing, verdict) if missing else None
+    if not missing:
+        return None
+    by_hand = [key for name in missing if journal.has_placed(key := f"{name}#1")]
+    return mismatches.no_longer_added(missing, by_hand, verdict)

@@ -1,18 +1,22 @@
 """Counting an instance's compensations over all its runs, so that a deploy cannot hide one."""
 
 import zlib
+from collections.abc import Sequence
+from itertools import zip_longest
 from typing import TYPE_CHECKING, NamedTuple
 
 from worker.codec import pack, unpack
 from worker.process.checkpoints import Checkpoints
 from worker.process.journal.identity import LAMBDA
 from worker.process.journal.order import Order
+from worker.process.journal.variation import split, times_in
 from worker.store.records import ADDED, Record
 
 if TYPE_CHECKING:
     from worker.process.undo_list import Compensation
 
 _SAME, _EDITED, _REPLACED = range(3)
+_COLUMNS = 16
 
 
 class _Row(NamedTuple):
@@ -26,6 +30,31 @@ class _Row(NamedTuple):
     code: int = 0
     change: int = _SAME
     """What a later run had in their place. Other arguments that come after further calls are no edit."""
+    columns: Sequence[int] = ()
+    """For each of their first values, a sum of its checksums. It is 0 for a time."""
+    telling: int = 0
+    """A bit for each of those values that has not been the same in all."""
+
+    def has_items_of(self, other: "_Row") -> bool:
+        """Whether some value that told the other's compensations apart is among these."""
+        sums = {each for at, each in enumerate(other.columns) if each and other.telling >> at & 1}
+        return not sums or not sums.isdisjoint(self.columns)
+
+    def plus(self, compensation: "Compensation", added_at: int) -> "_Row":
+        checksums, times = compensation.digests.checksums, times_in(compensation)
+        values = [
+            0 if at in times else zlib.crc32(each) for at, each in enumerate(split(checksums)[:_COLUMNS])
+        ]
+        pairs = list(zip_longest(self.columns, values, fillvalue=0))
+        differing = sum(1 << at for at, (total, value) in enumerate(pairs) if total != value * self.size)
+        return _Row(
+            self.size + 1,
+            self.arguments + zlib.crc32(checksums),
+            added_at,
+            compensation.place.code,
+            columns=list(map(sum, pairs)),
+            telling=self.telling | differing,
+        )
 
 
 class Tally:
@@ -34,6 +63,8 @@ class Tally:
         """Whether an operator has let the instance end with no more than it has."""
         self._most = {name: _Row(*row) for name, row in unpack(stored.value).items()} if stored else {}
         self._now: dict[str, _Row] = {}
+        self._with_other_items: set[str] = set()
+        """Their rows stay as they were, so that mended code finds them whole."""
         self._checkpoints = checkpoints
         self._order = order
 
@@ -43,7 +74,9 @@ class Tally:
         return [
             name
             for name, row in self._most.items()
-            if row.change == _REPLACED or self._now.get(name, _Row()).size < row.size
+            if row.change == _REPLACED
+            or name in self._with_other_items
+            or self._now.get(name, _Row()).size < row.size
         ]
 
     @property
@@ -54,12 +87,14 @@ class Tally:
     def add(self, compensation: "Compensation") -> None:
         what = compensation.definition.what
         name = what if what.startswith(LAMBDA) else compensation.name
-        before = self._now.get(name, _Row())
-        arguments = before.arguments + zlib.crc32(compensation.digests.checksums)
-        now = self._now[name] = _Row(
-            before.size + 1, arguments, int(self._order.handed), compensation.place.code
-        )
+        now = self._now[name] = self._now.get(name, _Row()).plus(compensation, int(self._order.handed))
         most = self._most.get(name, _Row())
+        if now.size == most.size and now.code != most.code and not now.has_items_of(most):
+            self._with_other_items.add(name)
+        elif now.added_at <= most.added_at:  # a new one has been put among them
+            self._with_other_items.discard(name)
+        if name in self._with_other_items:
+            return
         if now.size > most.size:
             self._most[name], self.is_accepted = now._replace(change=most.change), False
         elif now.size == most.size and now.arguments != most.arguments and now.code != most.code:
@@ -81,6 +116,12 @@ class Tally:
                 self._most[name] = now._replace(change=max(row.change, _EDITED))
                 del self._most[other]
                 return
+
+
+def up_to(tally: Record, position: float) -> Record:
+    """Return the part of a tally that was complete at a position of the journal."""
+    rows = {name: _Row(*row) for name, row in unpack(tally.value).items()}
+    return _record("added", {name: row for name, row in rows.items() if row.added_at <= position})
 
 
 def _record(state: str, rows: dict[str, _Row]) -> Record:

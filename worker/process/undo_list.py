@@ -17,6 +17,7 @@ from worker.store.records import ACCEPTED, UNDOING, Record, Tie
 
 if TYPE_CHECKING:
     from worker.process.instance import Instance
+    from worker.process.journal.journal import Journal
 
 _ASIDE = Tie("aside", (UNDOING,))
 _HAS_CHANGED = 1
@@ -29,6 +30,8 @@ class Compensation(NamedTuple):
     digests: Digests
     place: Place
     """Where it was added."""
+    is_in_loop: bool
+    """Whether its line could add another, in a later round or in a task like its own."""
 
     @property
     def name(self) -> str:
@@ -60,12 +63,14 @@ class _Mark(NamedTuple):
 def note_of(due: Sequence[Compensation], ending: bytes) -> Record:
     """Return the record that says how the process ended, and which compensations it had."""
     note = Record.instant("undoing", ending)
-    return note._replace(made=0, checksums=pack(list(map(tuple, _marks(due)))), code=_code_of(due))
+    marks = [(each.site, *mark) for each, mark in zip(due, _marks(due), strict=True)]
+    return note._replace(made=0, checksums=pack(marks), code=_code_of(due))
 
 
 def in_order(instance: "Instance", note: Record, due: list[Compensation]) -> list[Compensation]:
     """Return the compensations in the order to run them, or pause if they may not be those of the note."""
-    before, is_same_code = [_Mark(*each) for each in unpack(note.checksums)], note.code == _code_of(due)
+    noted = [(site, _Mark(*mark)) for site, *mark in unpack(note.checksums)]
+    before, is_same_code = [mark for _, mark in noted], note.code == _code_of(due)
     journal, rounds, is_first_list = instance.journal, instance.journal.rounds, note.attempts != _HAS_CHANGED
     assert rounds is not None
     unread = _marks([each for each in due if not each.digests.is_whole])
@@ -73,6 +78,7 @@ def in_order(instance: "Instance", note: Record, due: list[Compensation]) -> lis
     if is_certain or rounds.trusts_order:
         return due
     variation = rounds.variation or journal.leave_to_rehearse()
+    due = _with_edits_taken_back(journal, noted, due, variation, is_same_code)
     alike = _alike(before, due, variation, is_same_code)
     if changed := [name for name, then, now in alike if then != now]:
         journal.pause(mismatches.other_alike_compensations(changed[0]))
@@ -81,7 +87,8 @@ def in_order(instance: "Instance", note: Record, due: list[Compensation]) -> lis
         return due
 
     begun, fresh, left = _tie_to_entries(instance, due, variation)
-    steady = [_steady_mark(each, variation) for each in due]
+    at_site = Counter(each.site for each in due)
+    steady = [_steady_mark(each, variation) for each in due if at_site[each.site] > 1]
     verdict = f"{ACCEPTED}undoing:{_code_of(due):x}:{zlib.crc32(pack(steady)):x}"
     if verdict in journal.records and not instance.flow.is_rehearsal:
         instance.checkpoints.record(verdict, None)
@@ -102,6 +109,34 @@ def in_order(instance: "Instance", note: Record, due: list[Compensation]) -> lis
         instance.checkpoints.record(field, record)
     journal.load(journal.records | changes, rounds, undoing=True)
     return [each for _, each in begun] + fresh
+
+
+def _with_edits_taken_back(
+    journal: "Journal",
+    noted: list[tuple[int, _Mark]],
+    due: list[Compensation],
+    variation: Variation,
+    is_same_code: bool,
+) -> list[Compensation]:
+    """Give the only compensation of a line the checksums that it had, if no other has taken its place.
+
+    Rehearsals cannot show that a value changes slowly, as a formatted time does.
+    """
+    fresh, edited = list(due), {}
+    left = {site: mark for site, mark in noted if not _take(fresh, mark, variation)}
+    then, now = Counter(site for site, _ in noted), Counter(each.site for each in due)
+    for each in fresh:
+        if (
+            (mark := left.get(each.site))
+            and mark.name == each.name
+            and then[each.site] == now[each.site] == 1
+        ):
+            verdict = f"{ACCEPTED}undoing:edit:{each.place.code:x}:{each.site:x}"
+            if (each.is_in_loop or not is_same_code) and verdict not in journal.records:
+                journal.pause(mismatches.edited_compensation(each.name, verdict))
+            digests = each.digests._replace(contents=mark.contents, checksums=mark.checksums)
+            edited[each.site] = each._replace(digests=digests)
+    return [edited.get(each.site, each) for each in due]
 
 
 def _tie_to_entries(

@@ -3,9 +3,10 @@
 from worker.codec import unpack
 from worker.model.errors import UsageError
 from worker.model.wording import excerpt, suggest
+from worker.process import tally
 from worker.process.journal.journal import entries_in
 from worker.process.journal.keys import is_key, split_key
-from worker.store.records import ABANDONED, ANSWER, PATCH, RESULT, SENT, WAIT_CALL, Record
+from worker.store.records import ABANDONED, ADDED, ANSWER, PATCH, RESULT, SENT, WAIT_CALL, Record
 
 _LAST_WORDS = ("completed", "cancelled", "purged")
 
@@ -55,6 +56,8 @@ def before(records: dict[str, Record], step: str) -> tuple[dict[str, Record], li
                 and record.ended <= cut.started
             ):
                 copied[field] = record
+        elif field == ADDED and cut.made is not None:
+            copied[field] = tally.up_to(record, cut.made)
         elif field.startswith(PATCH) and (record.made or 0) < (cut.made or 0):
             copied[field] = record
         elif field.startswith(ABANDONED) and cut.made is not None and (record.made or 0) <= cut.made:

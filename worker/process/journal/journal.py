@@ -187,8 +187,11 @@ class Journal:
         if not call.is_send:
             self.check_no_doubts()
         try:
-            if call.entry is None and call.has_effect and self.order.head is not None:
-                self.matcher.check_not_elsewhere(call)
+            if call.entry is None and call.has_effect:
+                if self.order.head is not None:
+                    self.matcher.check_not_elsewhere(call)
+                if not call.meets_cancel:
+                    self.matcher.check_not_passed(call)
         except MismatchError as mismatch:
             self.pause(mismatch)
         if call.meets_cancel:

@@ -16,6 +16,7 @@ from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.rounds import Rounds
 from worker.process.journal.ties import Ties, has_arguments_of, has_had_effect, is_loose, stands_apart
+from worker.process.journal.variation import split
 from worker.store.records import Record, Tie
 
 if TYPE_CHECKING:
@@ -65,6 +66,15 @@ def _may_be_neighbour(entry: Record, call: "Call") -> bool:
     return not call.name.startswith(":sleep") and not (looks_the_same and call.digests.is_whole)
 
 
+def _may_have_become(entry: Record, call: "Call", is_past_wait: bool) -> bool:
+    """Whether a call has an entry's values with more or fewer, or stands where its line has gone."""
+    if entry.code == call.code or entry.site == call.site or not _may_be(entry, call):
+        return False
+    fewer, more = sorted(({*split(each)} for each in (entry.checksums, call.digests.checksums)), key=len)
+    is_only_new_line = entry.neighbours == call.neighbours
+    return (bool(fewer) and fewer < more) or (is_only_new_line and (is_past_wait or bool(fewer & more)))
+
+
 class Matcher:
     """Raises `MismatchError` where it could only guess."""
 
@@ -82,6 +92,8 @@ class Matcher:
         """How many of the taken keys have an entry."""
         self._passed: set[str] = set()
         """Entries that the replay went past, as the code no longer made their calls there."""
+        self._last_passed: dict[tuple[Family, int], str] = {}
+        """Of those that have had an effect, the last of each line."""
         self._wanted: set[str] = set()
         """Doubts that only a call with the entry's very arguments can clear."""
         self._unconfirmed: set[str] = set()
@@ -148,6 +160,8 @@ class Matcher:
             entry = self._entries[key]
             if key not in self._taken and not (is_loose(entry) or _was_put_between(entry)):
                 self._passed.add(key)
+                if has_had_effect(key, entry):
+                    self._last_passed[split_key(key)[0], entry.site] = key
                 if call is not None:
                     self._early[_likenesses(call.name, call)[_SAME_CALL]] = call.key
 
@@ -161,6 +175,14 @@ class Matcher:
                 and split_key(key)[0][1] != call.branch.suffix
             ):
                 raise mismatches.other_task(call, key, entry)
+
+    def check_not_passed(self, call: "Call") -> None:
+        """Refuse to run a new call that may be a passed one, which has been both moved down and edited."""
+        for (family, _), key in self._last_passed.items():
+            entry = self._entries[key]
+            is_free = family == (call.name, call.branch.suffix) and key not in self._taken
+            if is_free and _may_have_become(entry, call, self.last_wait >= (entry.position or 0)):
+                self.rounds.check_moved_and_edited(key, entry, call)
 
     @cached_property
     def _index(self) -> "_Index":

@@ -112,6 +112,15 @@ def moved_below(call: "Call", key: str, entry: Record, verdict: str) -> Mismatch
     )
 
 
+def moved_and_edited(call: "Call", key: str, entry: Record, verdict: str) -> MismatchError:
+    return MismatchError(
+        f"the code has gone past {_words(key, entry.what)}, which has run already, and now calls "
+        f"{call_words(call)} with other arguments, so it may have its effect a second time. If it is the "
+        "same call, put it back where it was. If it is another, `worker resume` makes it",
+        (verdict, Record.instant("accepted")),
+    )
+
+
 def came_early(call: "Call", key: str, slot: str) -> MismatchError:
     return MismatchError(
         f"the code calls {call_words(call)} with the arguments of {_words(key, '')} where the journal has "
@@ -185,11 +194,12 @@ def ended_above(key: str, entry: Record, missing: list[str], verdict: tuple[str,
     )
 
 
-def no_longer_added(missing: list[str], verdict: tuple[str, Record]) -> MismatchError:
+def no_longer_added(missing: list[str], by_hand: list[str], verdict: tuple[str, Record]) -> MismatchError:
+    has_run = f"Step {', '.join(by_hand)} has run, and if that has taken its place, leave the code as it is. "
     return MismatchError(
         f"at a failure or a cancel, compensation {', '.join(missing)} would not run, though an earlier run "
-        "added it. Put its ctx.add_compensation back where it was, and use `worker resume`. "
-        + _ONLY_THOSE_ADDED,
+        f"added it. {has_run + 'Otherwise put' if by_hand else 'Put'} its ctx.add_compensation back as it "
+        f"was, or above any real I/O that its task awaits, and use `worker resume`. {_ONLY_THOSE_ADDED}",
         verdict,
     )
 
@@ -233,6 +243,15 @@ def alike_compensations(name: str, verdict: str) -> MismatchError:
         f"the compensations have begun, and their arguments do not tell those of step {name} apart. If the "
         "same ones are added in the same order as before, `worker resume` goes on. To spare later instances "
         "this pause, give each its id as an argument of its own",
+        (verdict, Record.instant("accepted")),
+    )
+
+
+def edited_compensation(name: str, verdict: str) -> MismatchError:
+    return MismatchError(
+        f"the compensations have begun, and the line that adds {name} now gives it other arguments. If it is "
+        "the same one, as when they hold the time, `worker resume` goes on, and does not repeat it if it has "
+        "succeeded. Otherwise put the code or setting back as it was",
         (verdict, Record.instant("accepted")),
     )
 

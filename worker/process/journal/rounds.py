@@ -63,6 +63,10 @@ class Rounds:
         if verdict := self._missing_verdict("moved", call):
             raise mismatches.moved_below(call, key, entry, verdict)
 
+    def check_moved_and_edited(self, key: str, entry: Record, call: "Call") -> None:
+        if verdict := self._missing_verdict("again", call):
+            raise mismatches.moved_and_edited(call, key, entry, verdict)
+
     def _variation_for(self, call: "Call") -> Variation | None:
         if not self.trusts_order:
             self.needs_rehearsals |= self.variation is None or (

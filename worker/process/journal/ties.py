@@ -26,6 +26,7 @@ from worker.store.records import Record, Tie
 if TYPE_CHECKING:
     from worker.process.calls import Call
 
+IN_FLIGHT = ("running", "started")
 
 Values = defaultdict[int, Counter[bytes]]
 """For each site, how many of its entries have each value. The empty one counts them all."""
@@ -45,6 +46,11 @@ def has_had_effect(key: str, entry: Record) -> bool:
     """Whether a step or a send is done, and no retry has put it in doubt."""
     is_effect = not key.startswith(":") or key.startswith((":publish", ":reply", ":request", ":spawn"))
     return is_effect and entry.state == "done" and not is_loose(entry)
+
+
+def may_have_had_effect(key: str, entry: Record) -> bool:
+    """Like `has_had_effect`, but also if a crash has cut it short."""
+    return has_had_effect(key, entry._replace(state="done") if entry.state in IN_FLIGHT else entry)
 
 
 def has_arguments_of(entry: Record, call: "Call") -> bool:
