@@ -405,7 +405,7 @@ def test_a_value_that_changes_slowly_repeats_none(stack, deploy, monkeypatch, he
 
 @pytest.mark.parametrize("prefix", ["", "await "])
 def test_one_that_is_added_while_the_run_leaves_to_wait_is_not_due(stack, deploy, prefix):
-    handler = "except BaseException:;     ctx.add_compensation(note, 'refund');     raise"
+    handler = "except BaseException:;     ctx.add_compensation(pay, 'refund');     raise"
     deploy(f"try: {prefix}ctx.receive('paid'); {handler}; ctx.add_compensation(note, 'release'); 1 / 0")
     handle = stack.client.start("job", {})
     stack.wait_status(handle.id, "waiting")
