@@ -425,3 +425,17 @@ def test_a_handler_that_a_retry_has_set_aside_does_not_hold_one_up(stack, deploy
     stack.client.cancel(instance_id)
     stack.wait_status(instance_id, "cancelled")
     assert paid(stack) == ["a 0", "b 1"]
+
+
+def test_a_slow_value_in_one_text_with_a_loops_item_repeats_none(stack, deploy, monkeypatch):
+    lines = with_item("to + os.environ['CLOCK']", "each.split()[0]")
+    monkeypatch.setenv("PARTS", "a slow c")
+    monkeypatch.setenv("CLOCK", " at 12:00")
+    instance_id = crash_in(stack, deploy, lines, 2)
+    monkeypatch.setenv("CLOCK", " at 12:01")
+    deploy(lines, wait=False)
+    assert "now gives it other arguments" in stack.wait_status(instance_id, "paused").error
+    monkeypatch.setenv("CLOCK", " at 12:02")
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert paid(stack) == ["c 0", "slow 1", "slow 1", "a 2"]

@@ -363,10 +363,12 @@ def test_a_loop_that_adds_as_many_for_other_items_pauses(stack, deploy, more):
     assert paid(stack) == ["c 0", "b 1", "a 2"]
 
 
-@pytest.mark.parametrize(("items", "more"), [("'cba'", "1"), ("'zabc'", "1"), ("'abc'", "time.time()")])
+@pytest.mark.parametrize(
+    ("items", "more"), [("'cba'", "1"), ("'yzabc'", "1"), ("'azbc'", "1"), ("'abc'", "time.time()")]
+)
 def test_one_that_keeps_its_items_does_not(stack, deploy, items, more):
-    handle = waiting(stack, deploy, LOOP.format("'abc'", "1"))
-    deploy(LOOP.format(items, more))
+    handle = waiting(stack, deploy, LOOP.format("'abc'", more))
+    deploy(LOOP.format(items, more) + "; pass")
     stack.client.cancel(handle.id)
     stack.wait_status(handle.id, "cancelled")
     assert "".join(each["to"] for each in stack.journal.read("pay")) == items.strip("'")[::-1]
@@ -411,3 +413,48 @@ def test_a_rerun_remembers_the_compensations_of_the_steps_that_it_copies(stack, 
     stack.client.cancel(again.id)
     stack.wait_status(again.id, "cancelled" if first == CHARGE else "paused")
     assert stack.journal.events() == ["pay", "crm", "refund"][: 2 + (first == CHARGE)]
+
+
+SHOP, COURIER = "await ctx.step(note, 'pay', to='shop'{})", "await ctx.step(note, 'pay', to='courier'{})"
+EUR = ", unit='eur'"
+
+
+@pytest.mark.parametrize(
+    "releases",
+    [
+        [f"{COURIER.format(EUR)}; await {APPROVAL}; {SHOP.format(EUR)}"],
+        [f"{COURIER.format('')}; await {APPROVAL}; await asyncio.gather({SHOP.format(EUR)[6:]})"],
+        [
+            f"{SHOP.format(EUR)}; {COURIER.format('')}; await {APPROVAL}",
+            f"{COURIER.format('')}; await {APPROVAL}; {SHOP.format(EUR)}",
+        ],
+    ],
+    ids=["with its neighbour edited", "into a task", "in two deploys"],
+)
+def test_a_moved_step_that_has_gained_an_argument_pauses(stack, deploy, releases):
+    handle = waiting(stack, deploy, f"{SHOP.format('')}; {COURIER.format('')}; await {APPROVAL}")
+    for lines in releases[:-1]:
+        deploy(lines)
+        wake(stack, handle)
+        stack.wait_status(handle.id, "waiting")
+    deploy(releases[-1])
+    stack.client.send_callback(handle.id, "approved")
+    stack.wait_status(handle.id, "paused")
+    assert stack.journal.events() == ["pay", "pay"]
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("zip('abc', (1, 2, 3))", "zip('abd', (1, 2, 3))"),
+        ("zip('abc')", "zip('abde')"),
+        ("zip(['2031-01-01', '2031-01-02'])", "zip(['2031-01-01', '2031-01-03'])"),
+    ],
+    ids=["with the same amounts", "in a longer list", "a date"],
+)
+def test_an_item_that_is_replaced_pauses(stack, deploy, before, after):
+    lines = "for each in {}: ctx.add_compensation(pay, *each)"
+    handle = waiting(stack, deploy, lines.format(before))
+    deploy(lines.format(after))
+    stack.client.cancel(handle.id)
+    assert "compensation pay would not run" in stack.wait_status(handle.id, "paused").error

@@ -1,7 +1,8 @@
 """Counting an instance's compensations over all its runs, so that a deploy cannot hide one."""
 
 import zlib
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,7 +10,7 @@ from worker.codec import pack, unpack
 from worker.process.checkpoints import Checkpoints
 from worker.process.journal.identity import LAMBDA
 from worker.process.journal.order import Order
-from worker.process.journal.variation import split, times_in
+from worker.process.journal.variation import is_now, split
 from worker.store.records import ADDED, Record
 
 if TYPE_CHECKING:
@@ -31,30 +32,41 @@ class _Row(NamedTuple):
     change: int = _SAME
     """What a later run had in their place. Other arguments that come after further calls are no edit."""
     columns: Sequence[int] = ()
-    """For each of their first values, a sum of its checksums. It is 0 for a time."""
+    """For each of their first values, a sum of its checksums."""
     telling: int = 0
     """A bit for each of those values that has not been the same in all."""
-
-    def has_items_of(self, other: "_Row") -> bool:
-        """Whether some value that told the other's compensations apart is among these."""
-        sums = {each for at, each in enumerate(other.columns) if each and other.telling >> at & 1}
-        return not sums or not sums.isdisjoint(self.columns)
+    timed: int = 0
+    """A bit for each that has held the time."""
 
     def plus(self, compensation: "Compensation", added_at: int) -> "_Row":
-        checksums, times = compensation.digests.checksums, times_in(compensation)
-        values = [
-            0 if at in times else zlib.crc32(each) for at, each in enumerate(split(checksums)[:_COLUMNS])
-        ]
-        pairs = list(zip_longest(self.columns, values, fillvalue=0))
-        differing = sum(1 << at for at, (total, value) in enumerate(pairs) if total != value * self.size)
+        pairs = list(zip_longest(self.columns, _values_of(compensation), fillvalue=0))
         return _Row(
             self.size + 1,
-            self.arguments + zlib.crc32(checksums),
+            self.arguments + zlib.crc32(compensation.digests.checksums),
             added_at,
             compensation.place.code,
             columns=list(map(sum, pairs)),
-            telling=self.telling | differing,
+            telling=self.telling | _bits(total != value * self.size for total, value in pairs),
+            timed=self.timed | _bits(map(is_now, compensation.digests.values[:_COLUMNS])),
         )
+
+    def is_within(self, now: "_Row", added: "list[Compensation]") -> bool:
+        """Whether the values that told these apart are still there, after new ones or with one among them."""
+        wanted = {each for at, each in enumerate(self.columns) if (self.telling & ~self.timed) >> at & 1}
+        extra = now.size - self.size
+        for new in [[each] for each in added] if extra == 1 else [added[:extra]]:
+            columns = zip_longest(now.columns, *map(_values_of, new), fillvalue=0)
+            if wanted <= {total - sum(values) for total, *values in columns}:
+                return True
+        return False
+
+
+def _values_of(compensation: "Compensation") -> list[int]:
+    return list(map(zlib.crc32, split(compensation.digests.checksums)[:_COLUMNS]))
+
+
+def _bits(flags: Iterable[bool]) -> int:
+    return sum(flag << at for at, flag in enumerate(flags))
 
 
 class Tally:
@@ -63,6 +75,7 @@ class Tally:
         """Whether an operator has let the instance end with no more than it has."""
         self._most = {name: _Row(*row) for name, row in unpack(stored.value).items()} if stored else {}
         self._now: dict[str, _Row] = {}
+        self._added: defaultdict[str, list[Compensation]] = defaultdict(list)
         self._with_other_items: set[str] = set()
         """Their rows stay as they were, so that mended code finds them whole."""
         self._checkpoints = checkpoints
@@ -89,10 +102,12 @@ class Tally:
         name = what if what.startswith(LAMBDA) else compensation.name
         now = self._now[name] = self._now.get(name, _Row()).plus(compensation, int(self._order.handed))
         most = self._most.get(name, _Row())
-        if now.size == most.size and now.code != most.code and not now.has_items_of(most):
-            self._with_other_items.add(name)
-        elif now.added_at <= most.added_at:  # a new one has been put among them
+        self._added[name].append(compensation)
+        is_changed = now.size == most.size and now.code != most.code
+        if is_changed or (name in self._with_other_items and now.added_at <= most.added_at):
             self._with_other_items.discard(name)
+            if not most.is_within(now, self._added[name]):
+                self._with_other_items.add(name)
         if name in self._with_other_items:
             return
         if now.size > most.size:

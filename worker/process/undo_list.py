@@ -59,6 +59,10 @@ class _Mark(NamedTuple):
         differing = differences(self.checksums, compensation.digests.checksums)
         return drifting is None or (differing is not None and differing <= drifting)
 
+    def put_on(self, compensation: Compensation) -> Compensation:
+        digests = compensation.digests._replace(contents=self.contents, checksums=self.checksums)
+        return compensation._replace(digests=digests)
+
 
 def note_of(due: Sequence[Compensation], ending: bytes) -> Record:
     """Return the record that says how the process ended, and which compensations it had."""
@@ -118,25 +122,32 @@ def _with_edits_taken_back(
     variation: Variation,
     is_same_code: bool,
 ) -> list[Compensation]:
-    """Give the only compensation of a line the checksums that it had, if no other has taken its place.
+    """If all the compensations of a line have other arguments, give them the checksums that they had.
 
     Rehearsals cannot show that a value changes slowly, as a formatted time does.
     """
-    fresh, edited = list(due), {}
-    left = {site: mark for site, mark in noted if not _take(fresh, mark, variation)}
-    then, now = Counter(site for site, _ in noted), Counter(each.site for each in due)
-    for each in fresh:
-        if (
-            (mark := left.get(each.site))
-            and mark.name == each.name
-            and then[each.site] == now[each.site] == 1
-        ):
-            verdict = f"{ACCEPTED}undoing:edit:{each.place.code:x}:{each.site:x}"
-            if (each.is_in_loop or not is_same_code) and verdict not in journal.records:
-                journal.pause(mismatches.edited_compensation(each.name, verdict))
-            digests = each.digests._replace(contents=mark.contents, checksums=mark.checksums)
-            edited[each.site] = each._replace(digests=digests)
-    return [edited.get(each.site, each) for each in due]
+    fresh, left = list(due), defaultdict(list)
+    for site, mark in noted:
+        if not _take(fresh, mark, variation):
+            left[mark.name, site].append(mark)
+    then = Counter((mark.name, site) for site, mark in noted)
+    now, unknown = (Counter((each.name, each.site) for each in some) for some in (due, fresh))
+    edited = {
+        line: iter(marks)
+        for line, marks in left.items()
+        if len(marks) == then[line] == now[line] == unknown[line]
+    }
+    verdict = f"{ACCEPTED}undoing:edit:{_code_of(due):x}"
+    unsure = {
+        each.name
+        for each in due
+        if (each.name, each.site) in edited and (each.is_in_loop or not is_same_code)
+    }
+    if unsure and verdict not in journal.records:
+        journal.pause(mismatches.edited_compensation(", ".join(sorted(unsure)), verdict))
+    return [
+        next(marks).put_on(each) if (marks := edited.get((each.name, each.site))) else each for each in due
+    ]
 
 
 def _tie_to_entries(

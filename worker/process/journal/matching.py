@@ -7,6 +7,7 @@ that is most like it is looked for.
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain, islice
 from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches, source
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 Likeness = tuple[object, ...]
 _SAME_CALL = 1
 """Up to this closeness, two calls have the same function and arguments."""
+_MOST_COMPARED = 50
+"""A moved line's first rounds are enough to show it, and a long loop must not take quadratic time."""
 
 
 def _likenesses(name: str, of: "Record | Call") -> list[Likeness | None]:
@@ -66,13 +69,9 @@ def _may_be_neighbour(entry: Record, call: "Call") -> bool:
     return not call.name.startswith(":sleep") and not (looks_the_same and call.digests.is_whole)
 
 
-def _may_have_become(entry: Record, call: "Call", is_past_wait: bool) -> bool:
-    """Whether a call has an entry's values with more or fewer, or stands where its line has gone."""
-    if entry.code == call.code or entry.site == call.site or not _may_be(entry, call):
-        return False
+def _differs_by_added_values(entry: Record, call: "Call") -> bool:
     fewer, more = sorted(({*split(each)} for each in (entry.checksums, call.digests.checksums)), key=len)
-    is_only_new_line = entry.neighbours == call.neighbours
-    return (bool(fewer) and fewer < more) or (is_only_new_line and (is_past_wait or bool(fewer & more)))
+    return bool(fewer) and fewer < more
 
 
 class Matcher:
@@ -92,8 +91,8 @@ class Matcher:
         """How many of the taken keys have an entry."""
         self._passed: set[str] = set()
         """Entries that the replay went past, as the code no longer made their calls there."""
-        self._last_passed: dict[tuple[Family, int], str] = {}
-        """Of those that have had an effect, the last of each line."""
+        self._edited: list[str] = []
+        """Entries that went to a call which has neither their line nor their values."""
         self._wanted: set[str] = set()
         """Doubts that only a call with the entry's very arguments can clear."""
         self._unconfirmed: set[str] = set()
@@ -160,8 +159,6 @@ class Matcher:
             entry = self._entries[key]
             if key not in self._taken and not (is_loose(entry) or _was_put_between(entry)):
                 self._passed.add(key)
-                if has_had_effect(key, entry):
-                    self._last_passed[split_key(key)[0], entry.site] = key
                 if call is not None:
                     self._early[_likenesses(call.name, call)[_SAME_CALL]] = call.key
 
@@ -177,12 +174,26 @@ class Matcher:
                 raise mismatches.other_task(call, key, entry)
 
     def check_not_passed(self, call: "Call") -> None:
-        """Refuse to run a new call that may be a passed one, which has been both moved down and edited."""
-        for (family, _), key in self._last_passed.items():
+        """Refuse to run a new call that may be a recorded one, which has been both moved and edited."""
+        left = free(self._index.named[call.name], self._taken) if self._given < len(self._entries) else ()
+        for key in chain(islice(left, _MOST_COMPARED), islice(self._edited, _MOST_COMPARED)):
             entry = self._entries[key]
-            is_free = family == (call.name, call.branch.suffix) and key not in self._taken
-            if is_free and _may_have_become(entry, call, self.last_wait >= (entry.position or 0)):
+            is_behind = entry.made is not None and entry.made <= self._order.handed
+            if is_behind and has_had_effect(key, entry) and self._may_have_become(key, call):
                 self.rounds.check_moved_and_edited(key, entry, call)
+
+    def _may_have_become(self, key: str, call: "Call") -> bool:
+        """Whether a call has an entry's values with more or fewer, or is the only line new in its place."""
+        entry = self._entries[key]
+        if entry.code == call.code or split_key(key)[0][0] != call.name or not _may_be(entry, call):
+            return False
+        if _differs_by_added_values(entry, call):
+            return True
+        is_only_new_line = (
+            key in self._passed and entry.site != call.site and entry.neighbours == call.neighbours
+        )
+        shares_value = not {*split(entry.checksums)}.isdisjoint(split(call.digests.checksums))
+        return is_only_new_line and (shares_value or self.last_wait >= (entry.position or 0))
 
     @cached_property
     def _index(self) -> "_Index":
@@ -346,6 +357,8 @@ class Matcher:
         is_edited = not has_arguments_of(entry, call) and (entry.site != call.site or entry.made is None)
         if not call.is_time_limit and self._is_anothers(entry, call, is_edited):
             return self._doubt(call, key, mismatches.other_call(call, key, entry))
+        if is_edited and not _differs_by_added_values(entry, call):
+            self._edited.append(key)
         if _may_be_neighbour(entry, call):
             self._unconfirmed.add(key)
             self.doubts[key] = mismatches.edited_or_removed(call, key, entry)
@@ -395,11 +408,13 @@ class _Index:
     def __init__(self, entries: dict[str, Record]) -> None:
         self.alike: defaultdict[tuple[Family, Likeness | None], list[str]] = defaultdict(list)
         self.anywhere: defaultdict[Likeness | None, list[str]] = defaultdict(list)
+        self.named: defaultdict[str, list[str]] = defaultdict(list)
         self.highest: defaultdict[Family, int] = defaultdict(int)
         for (family, number), key in sorted(((split_key(key), key) for key in entries), reverse=True):
             self.highest[family] = max(self.highest[family], number)
             if not is_loose(entries[key]):
                 likenesses = _likenesses(family[0], entries[key])
                 self.anywhere[likenesses[_SAME_CALL]].append(key)
+                self.named[family[0]].append(key)
                 for likeness in filter(None, likenesses):
                     self.alike[family, likeness].append(key)

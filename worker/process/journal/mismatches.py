@@ -249,9 +249,9 @@ def alike_compensations(name: str, verdict: str) -> MismatchError:
 
 def edited_compensation(name: str, verdict: str) -> MismatchError:
     return MismatchError(
-        f"the compensations have begun, and the line that adds {name} now gives it other arguments. If it is "
-        "the same one, as when they hold the time, `worker resume` goes on, and does not repeat it if it has "
-        "succeeded. Otherwise put the code or setting back as it was",
+        f"the compensations have begun, and the line that adds {name} now gives it other arguments. If the "
+        "same ones are added in the same order, as when their arguments hold the time, `worker resume` goes "
+        "on, and repeats none that has succeeded. Otherwise put the code or setting back as it was",
         (verdict, Record.instant("accepted")),
     )
 

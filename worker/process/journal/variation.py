@@ -6,6 +6,7 @@ That is learnt from two rehearsals: runs that replay the journal, and make no ca
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import date, datetime
 from typing import NamedTuple, Protocol
 
@@ -68,13 +69,25 @@ def _is_time(value: object) -> bool:
     if isinstance(value, Attribute):
         return _is_time(value.value)
     if isinstance(value, int | float):
-        return any(abs(value / per_second - time.time()) < _YEAR for per_second in (1, 1e3, 1e6, 1e9))
+        return _is_near(value, _YEAR)
     if isinstance(value, str) and "-" in value:
         try:
             value = datetime.fromisoformat(value)
         except ValueError:
             return False
     return isinstance(value, date)
+
+
+def is_now(value: object) -> bool:
+    """Whether a value seems to have just been read from the clock."""
+    if isinstance(value, str) and _is_time(value):
+        with suppress(ValueError, OverflowError):
+            return abs(datetime.fromisoformat(value).timestamp() - time.time()) < 60
+    return isinstance(value, int | float) and _is_near(value, 60)
+
+
+def _is_near(value: float, seconds: float) -> bool:
+    return any(abs(value / per_second - time.time()) < seconds for per_second in (1, 1e3, 1e6, 1e9))
 
 
 class _Places(NamedTuple):
