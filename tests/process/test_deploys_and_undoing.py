@@ -347,10 +347,10 @@ def test_removing_one_of_two_steps_of_a_function_is_no_move(stack, deploy):
     assert paid(stack) == ["shop 0", "courier 1"]
 
 
-LOOP = "import time; for to in {}: ctx.add_compensation(pay, to, {})"
+LOOP = "import time, uuid; for to in {}: ctx.add_compensation(pay, to, {})"
 
 
-@pytest.mark.parametrize("more", ["1", "time.time()"])
+@pytest.mark.parametrize("more", ["1", "time.time()", "uuid.uuid4()"])
 def test_a_loop_that_adds_as_many_for_other_items_pauses(stack, deploy, more):
     handle = waiting(stack, deploy, LOOP.format("'abc'", more))
     deploy(LOOP.format("'acd'", more))
@@ -364,7 +364,8 @@ def test_a_loop_that_adds_as_many_for_other_items_pauses(stack, deploy, more):
 
 
 @pytest.mark.parametrize(
-    ("items", "more"), [("'cba'", "1"), ("'yzabc'", "1"), ("'azbc'", "1"), ("'abc'", "time.time()")]
+    ("items", "more"),
+    [("'cba'", "1"), ("'yzabc'", "1"), ("'azbc'", "1"), ("'abc'", "time.time()"), ("'abc'", "uuid.uuid4()")],
 )
 def test_one_that_keeps_its_items_does_not(stack, deploy, items, more):
     handle = waiting(stack, deploy, LOOP.format("'abc'", more))

@@ -22,7 +22,7 @@ from worker.process.standing import Standing
 from worker.process.tally import Tally
 from worker.process.tasks.branches import Branch, current_branch
 from worker.store.addresses import Address
-from worker.store.records import ADDED, State
+from worker.store.records import State
 from worker.store.writer import Writer
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ class Instance:
 
     @cached_property
     def tally(self) -> Tally:
-        return Tally(self.journal.records.get(ADDED), self.checkpoints, self.journal.order)
+        return Tally(self.journal, self.checkpoints)
 
     def restore(self, state: State) -> None:
         """Take in the stored state of a resumed instance."""

@@ -2,18 +2,18 @@
 
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING, NamedTuple
 
 from worker.codec import pack, unpack
 from worker.process.checkpoints import Checkpoints
 from worker.process.journal.identity import LAMBDA
-from worker.process.journal.order import Order
 from worker.process.journal.variation import is_now, split
 from worker.store.records import ADDED, Record
 
 if TYPE_CHECKING:
+    from worker.process.journal.journal import Journal
     from worker.process.undo_list import Compensation
 
 _SAME, _EDITED, _REPLACED = range(3)
@@ -50,9 +50,10 @@ class _Row(NamedTuple):
             timed=self.timed | _bits(map(is_now, compensation.digests.values[:_COLUMNS])),
         )
 
-    def is_within(self, now: "_Row", added: "list[Compensation]") -> bool:
+    def is_within(self, now: "_Row", added: "list[Compensation]", varying: Collection[int] = ()) -> bool:
         """Whether the values that told these apart are still there, after new ones or with one among them."""
-        wanted = {each for at, each in enumerate(self.columns) if (self.telling & ~self.timed) >> at & 1}
+        steady = self.telling & ~self.timed & ~sum(1 << at for at in varying)
+        wanted = {each for at, each in enumerate(self.columns) if steady >> at & 1}
         extra = now.size - self.size
         for new in [[each] for each in added] if extra == 1 else [added[:extra]]:
             columns = zip_longest(now.columns, *map(_values_of, new), fillvalue=0)
@@ -70,7 +71,8 @@ def _bits(flags: Iterable[bool]) -> int:
 
 
 class Tally:
-    def __init__(self, stored: Record | None, checkpoints: Checkpoints, order: Order) -> None:
+    def __init__(self, journal: "Journal", checkpoints: Checkpoints) -> None:
+        stored = journal.records.get(ADDED)
         self.is_accepted = stored is not None and stored.state == "accepted"
         """Whether an operator has let the instance end with no more than it has."""
         self._most = {name: _Row(*row) for name, row in unpack(stored.value).items()} if stored else {}
@@ -79,7 +81,7 @@ class Tally:
         self._with_other_items: set[str] = set()
         """Their rows stay as they were, so that mended code finds them whole."""
         self._checkpoints = checkpoints
-        self._order = order
+        self._journal = journal
 
     @property
     def missing(self) -> list[str]:
@@ -100,13 +102,18 @@ class Tally:
     def add(self, compensation: "Compensation") -> None:
         what = compensation.definition.what
         name = what if what.startswith(LAMBDA) else compensation.name
-        now = self._now[name] = self._now.get(name, _Row()).plus(compensation, int(self._order.handed))
+        now = self._now[name] = self._now.get(name, _Row()).plus(
+            compensation, int(self._journal.order.handed)
+        )
         most = self._most.get(name, _Row())
         self._added[name].append(compensation)
         is_changed = now.size == most.size and now.code != most.code
         if is_changed or (name in self._with_other_items and now.added_at <= most.added_at):
             self._with_other_items.discard(name)
-            if not most.is_within(now, self._added[name]):
+            added, rounds = self._added[name], self._journal.rounds
+            if not most.is_within(now, added) and not (
+                rounds and most.is_within(now, added, rounds.varying(compensation))
+            ):
                 self._with_other_items.add(name)
         if name in self._with_other_items:
             return

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches, source
 from worker.process.journal.keys import is_key, split_key
-from worker.process.journal.variation import Variation, fits
+from worker.process.journal.variation import Made, Variation, fits
 from worker.store.records import ACCEPTED, Record
 
 if TYPE_CHECKING:
@@ -35,6 +35,11 @@ class Rounds:
         """Whether a call that differs from an entry of its line is that entry's all the same."""
         variation = self._variation_for(call)
         return variation is None or variation.explains(entry.checksums, call)
+
+    def varying(self, call: Made) -> set[int]:
+        """Return the places of the values that are known to change by themselves."""
+        variation = self._variation_for(call)
+        return (variation and variation.varying(call)) or set()
 
     def belongs_to(self, key: str, entry: Record, call: "Call") -> bool:
         """Whether the entry that comes next on a call's line is the call's. If not, the call is new."""
@@ -67,7 +72,7 @@ class Rounds:
         if verdict := self._missing_verdict("again", call):
             raise mismatches.moved_and_edited(call, key, entry, verdict)
 
-    def _variation_for(self, call: "Call") -> Variation | None:
+    def _variation_for(self, call: Made) -> Variation | None:
         if not self.trusts_order:
             self.needs_rehearsals |= self.variation is None or (
                 self.may_be_further and not self.variation.has_seen(call)
