@@ -43,7 +43,7 @@ def probe(app: str, **options: int) -> Contender:
     return Contender(app, f"probes:{app}", options, "redis")
 
 
-DEF_SETTINGS = {"threads": 128, "prefetch": 512}
+DEF_SETTINGS = {"threads": 96, "prefetch": 1024}
 """The fastest for `def`, as each peer has its own fastest."""
 
 # In running order: the two sides of a ratio with a target run close together.
