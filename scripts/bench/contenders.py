@@ -44,7 +44,7 @@ def probe(app: str, **options: int) -> Contender:
 
 
 DEF_SETTINGS = {"threads": 96, "prefetch": 1024}
-"""The fastest for `def`, as each peer has its own fastest."""
+"""Each peer has its own fastest settings. For `def`, 96 to 256 threads are about as fast as each other."""
 
 # In running order: the two sides of a ratio with a target run close together.
 CONTENDERS = {
