@@ -292,6 +292,24 @@ def test_a_new_wait_above_a_tasks_recorded_steps_holds_them_across_runs(stack, d
     assert stack.journal.events() == ["a", "b"]
 
 
+def test_a_new_wait_stays_behind_what_another_task_has_acted_on_meanwhile(stack, deploy):
+    def lines(above, below):
+        first = f"async def first():; {above}    await {A};     got.append('a')"
+        second = f"async def second():;     await ctx.sleep(0.3);     got.append('slept'){below}"
+        return f"got = []; {first}; {second}; await asyncio.gather(first(), second())"
+
+    deploy(lines("", ""))
+    handle = stack.client.start("job", {})
+    waits_for_go(stack, handle.id)
+    deploy(lines("    await ctx.receive('approved'); ", ";     await ctx.step(pay, ' '.join(got))"))
+    stack.client.send_callback(handle.id, "go")
+    until(lambda: "callback approved" in str(stack.wait_status(handle.id, "waiting").waiting_for))
+    assert paid(stack) == ["slept 0"]
+    stack.client.send_callback(handle.id, "approved")
+    assert stack.wait_status(handle.id, "completed").result == ["slept", "a"]
+    assert stack.journal.events() == ["a", "pay"]
+
+
 def waits_for_go(stack, instance_id):
     until(lambda: "callback go" in "".join(stack.client.get(instance_id).waiting_for))
 

@@ -628,6 +628,41 @@ def test_a_handlers_task_keeps_its_calls_when_a_retry_has_renumbered_it(stack):
     assert stack.journal.events() == ["reserve", "refund", "reserve", "charge"]
 
 
+@pytest.mark.parametrize("cleanup", ["step", "wait"])
+def test_a_retried_wait_stays_behind_what_other_tasks_have_acted_on_meanwhile(stack, cleanup):
+    async def job(ctx, body):
+        seen = []
+
+        async def ask():
+            try:
+                await ctx.receive("answer", timeout=60 if is_open("ship") else 0)
+                seen.append("answer")
+            finally:
+                await (ctx.step(effect, "unlock") if cleanup == "step" else ctx.sleep(0))
+                unlocked.set()
+
+        async def pack():
+            await ctx.step(pass_gate, "packed")
+            seen.append("packed")
+            await ctx.step(shaky, "ship")
+
+        unlocked = asyncio.Event()
+        asking, packing = asyncio.create_task(ask()), asyncio.create_task(pack())
+        await unlocked.wait()
+        stack.journal.open("packed")
+        for outcome in await asyncio.gather(asking, packing, return_exceptions=True):
+            if outcome:
+                raise ExceptionGroup("order", [task.exception() for task in (asking, packing)])
+        return seen
+
+    instance_id = failed(stack, job)
+    retried(stack, instance_id, "ship", status="waiting")
+    assert stack.journal.events().count("ship") == 2  # so it was shipped with no answer
+    stack.client.send_callback(instance_id, "answer")
+    assert stack.wait_status(instance_id, "completed").result == ["packed", "answer"]
+    assert stack.journal.events().count("unlock") == (cleanup == "step")
+
+
 def test_one_retry_forgets_all_failures_of_a_task_group(stack):
     async def job(ctx, body):
         async def leg(name):

@@ -67,6 +67,8 @@ class Call:
     """Its outcome's place in the journal's order, once it has one."""
     is_new = True
     """Whether earlier runs went without it here, so that their outcomes may now depend on its own."""
+    overtaken_at: float = 0
+    """A run has acted on the outcomes up to this position without it, so its own must come after them."""
     outcome: Record | BaseException | None = None
 
     bell: Bell | None = None
@@ -167,7 +169,7 @@ class Call:
         fields = (
             state, value, started or now, now, attempts, detail,
             *self.digests[:3], self.what, *self.place[:4],
-            self.made, self.position, self.tie, is_new,
+            self.made, self.position, self.tie, is_new, self.overtaken_at if is_new else 0,
         )  # fmt: skip
         return tuple.__new__(Record, fields)
 

@@ -101,6 +101,8 @@ class Record(NamedTuple):
     tie: Tie | None = None
     is_new: bool = False
     """Whether a deploy or a retry has put this unfinished call before outcomes that were recorded earlier."""
+    overtaken_at: float = 0
+    """The position at which a run has had an effect while this new call was still unfinished."""
 
     @property
     def is_set_aside(self) -> bool:
@@ -116,9 +118,10 @@ class Record(NamedTuple):
     def read(cls, data: bytes) -> Self:
         state, *rest = unpack_raw(data)
         if len(rest) > 5 and type(rest[5]) is list:
-            arguments, contents, checksums, what, *place, tie, is_new = rest.pop()[:12]
+            fields = rest.pop()
+            arguments, contents, checksums, what, *place, tie = fields[:11]
             tie = tie and Tie(tie[0].decode(), tuple(map(_text, tie[1])), _text(tie[2]), tie[3])
-            rest += (arguments, contents, checksums, _text(what), *place, tie, is_new)
+            rest += (arguments, contents, checksums, _text(what), *place, tie, *fields[11:13])
         return cls(state.decode(), *rest)
 
     def sealed(self, field: str, cipher: Cipher) -> "Record":

@@ -135,6 +135,7 @@ class Journal:
         if not is_loose(entry):
             call.made = max(call.made, entry.made)
         call.is_new = entry.is_new or entry.state == "forgotten"
+        call.overtaken_at = entry.overtaken_at
         moved = entry._replace(
             what=call.what, site=call.site, neighbours=call.neighbours, made=call.made, tie=call.tie
         )
@@ -287,6 +288,13 @@ class Journal:
             call.entry = entry._replace(ended=kept.ended)
             self._checkpoints.record(call.field, call.entry)
         self.order.handed = call.position
+
+    def overtake(self, call: "Call") -> None:
+        """Note that the run is about to have an effect while a new call is unfinished."""
+        call.overtaken_at = self.order.handed if self.order.head else math.inf
+        if call.entry is not None and call.entry.is_new and call.entry.overtaken_at < call.overtaken_at:
+            call.entry = call.entry._replace(overtaken_at=call.overtaken_at)
+            self._checkpoints.record(call.field, call.entry)
 
     def abandon(self, call: "Call") -> bool:
         """Note that the process has cancelled a call's task. Returns False if an earlier run did."""

@@ -43,6 +43,10 @@ class Order:
     def ahead_through(self, position: float) -> Iterator[Event]:
         return takewhile(lambda event: event.position <= position, reversed(self._ahead))
 
+    def has_outcomes_through(self, position: float) -> bool:
+        """Whether the replay has yet to get past the outcome at a position."""
+        return bool(self._ahead) and self._ahead[-1][:2] <= (position, OUTCOME)
+
     def next_position(self) -> float:
         """Return a position after all that this run has seen. In a replay it is before all the rest."""
         low = max(self.reached, self._latest)

@@ -39,6 +39,8 @@ class Pending:
         """Calls whose outcome is safe, and takes its position when it is handed over. The oldest is first."""
         self._by_wait: defaultdict[str | None, set[Call]] = defaultdict(set)
         self._dying: set[Call] = set()
+        self._early: set[Call] = set()
+        """New calls that were made in the middle of the replay."""
         self._arrivals = count()
         self._flow = flow
         self._stillness = stillness
@@ -72,6 +74,8 @@ class Pending:
         self.calls[call.key] = call
         if call.is_time_limit:
             self.limits[call.key] = call
+        if call.is_new and call.position is None and self._flow.journal.order.head is not None:
+            self._early.add(call)
         if call.outcome is not None:
             self.finish(call, call.outcome)
         elif not call.is_time_limit:
@@ -99,12 +103,27 @@ class Pending:
         while self._unplaced and self._unplaced[0][2].key not in self.calls:
             heapq.heappop(self._unplaced)
         if only_new:
-            found = min(
-                (each for each in self._unplaced if each[2].is_new and each[2].key in self.calls),
-                default=None,
-            )
-            return found and found[2]
+            return next((call for call in self._finished_new() if not self._is_overtaken(call)), None)
         return self._unplaced[0][2] if self._unplaced else None
+
+    @property
+    def has_overtaken_outcome(self) -> bool:
+        """Whether a new call has its outcome, but had none yet when an earlier run was here."""
+        return any(map(self._is_overtaken, self._finished_new()))
+
+    def _finished_new(self) -> list[Call]:
+        new = (each for each in self._unplaced if each[2].is_new and each[2].key in self.calls)
+        return [call for *_, call in sorted(new)]
+
+    def _is_overtaken(self, call: Call) -> bool:
+        return self._flow.journal.order.has_outcomes_through(call.overtaken_at)
+
+    def _overtake_early_calls(self) -> None:
+        self._early = {call for call in self._early if call.key in self.calls and call.position is None}
+        for call in self._early:
+            self._flow.journal.overtake(call)
+        if self._flow.journal.order.head is None:
+            self._early.clear()
 
     def start(self, calls: Iterable[Call]) -> None:
         """Begin the work for calls, once the steps that the process has cancelled have cleaned up."""
@@ -114,6 +133,8 @@ class Pending:
             return
         for call in calls:
             call.context.run(flow.before_performing, call)
+        if self._early and any(call.has_effect for call in calls):
+            self._overtake_early_calls()
         for call in calls:
             self.held.pop(call.key, None)
             self.working.add(call)

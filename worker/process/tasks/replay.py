@@ -66,6 +66,8 @@ class Replay:
         if pending.is_busy or (not pending.has_ctx_calls and self._cancelling.pay_what_is_owed()):
             return Halted.BUSY
 
+        if pending.has_overtaken_outcome:
+            return None  # as the run did that overtook it
         may_still_come = asleep or bool(pending.resting or owner.outside())
         if (may_still_come or self._flow.is_rehearsal) and all(
             each.is_new for each in pending.calls.values()
