@@ -291,11 +291,13 @@ def test_a_takeover_that_reaches_redis_late_spares_a_worker_that_has_come_back(s
     (name,) = [each["id"] for each in stack.client.stats()["workers"] if each["pid"] == first.pid]
     leases = f"{{{stack.namespace}:job:0}}:worker-leases"
     # A lease's end follows the name as a 64-bit number, once the takeover has seen one.
-    late = slow.on(transition("revoke_unless_renewed") + msgpack.packb(name) + b"\xcf", "hold")
+    takeover = transition("revoke_unless_renewed") + msgpack.packb(name) + b"\xcf"
+    late = slow.on(takeover, "hold", times=None)
     rabbit.refuse()
     redis.refuse()
-    late.wait()
+    late.wait(count=2)  # each of the app's processes has a lease, and a write of its own
     seen = stack.redis().zscore(leases, name)
+    assert seen > 0
 
     rabbit.accept()
     redis.accept()
