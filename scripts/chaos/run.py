@@ -178,17 +178,20 @@ class Run:
         self._producer.send(messages)
 
     def _settle(self) -> list[str]:
-        producer, operator = self._producer, self._operator
-        self._say(f"{self._clock()} {len(self._progress.ended):>7,} done  waiting for the rest")
+        producer, operator, progress = self._producer, self._operator, self._progress
+        self._say(f"{self._clock()} {len(progress.ended):>7,} done  waiting for the rest")
+
+        def has_all_ended() -> bool:
+            return len(progress.begun) >= len(self._starts) and len(progress.ended) >= len(self._ends)
 
         def is_done() -> bool:
-            progress = self._progress
-            if len(progress.begun) < len(self._starts) or len(progress.ended) < len(self._ends):
-                return False
-            operator.wind_up()
             heard = not operator.busy_with and self._replies <= producer.heard
-            return heard and producer.confirmed == self._sent and not self._left()
+            return has_all_ended() and heard and producer.confirmed == self._sent and not self._left()
 
+        self._wait(lambda: has_all_ended() or self._is_stuck())
+        # Also in a run that is stuck, the schedule must stop, and its last tick get time to end.
+        operator.wind_up()
+        progress.moved = time.monotonic()
         self._wait(lambda: is_done() or self._is_stuck())
         problems = self._left() + [f"the operator still waits for {each}" for each in set(operator.busy_with)]
         unconfirmed = self._sent - producer.confirmed

@@ -80,6 +80,7 @@ def test_confirming_before_the_checkpoint_is_caught_losing_a_message(tmp_path):
     assert code == 1
     assert "marked-0- had a publisher confirm, and no step of it began" in verdict["violations"]["lost"]
     assert set(verdict["violations"]) == {"lost"}
+    assert "the operator still waits for the intakes" not in verdict["problems"]
 
 
 @pytest.mark.slow
