@@ -3,7 +3,7 @@
 import asyncio
 import heapq
 from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import TYPE_CHECKING
 
@@ -99,21 +99,23 @@ class Pending:
             self.lined_up.popleft()
         return self.lined_up[0] if self.lined_up else None
 
-    def oldest_unplaced(self, *, only_new: bool = False) -> Call | None:
+    def oldest_unplaced(self) -> Call | None:
         while self._unplaced and self._unplaced[0][2].key not in self.calls:
             heapq.heappop(self._unplaced)
-        if only_new:
-            return next((call for call in self._finished_new() if not self._is_overtaken(call)), None)
         return self._unplaced[0][2] if self._unplaced else None
+
+    def oldest_new(self) -> Call | None:
+        """Return the first new call to have finished, of those whose outcome may be handed over here."""
+        ready = [each for each in self._finished_new() if not self._is_overtaken(each[2])]
+        return min(ready)[2] if ready else None
 
     @property
     def has_overtaken_outcome(self) -> bool:
         """Whether a new call has its outcome, but had none yet when an earlier run was here."""
-        return any(map(self._is_overtaken, self._finished_new()))
+        return any(self._is_overtaken(call) for *_, call in self._finished_new())
 
-    def _finished_new(self) -> list[Call]:
-        new = (each for each in self._unplaced if each[2].is_new and each[2].key in self.calls)
-        return [call for *_, call in sorted(new)]
+    def _finished_new(self) -> Iterator[tuple[float, int, Call]]:
+        return (each for each in self._unplaced if each[2].is_new and each[2].key in self.calls)
 
     def _is_overtaken(self, call: Call) -> bool:
         return self._flow.journal.order.has_outcomes_through(call.overtaken_at)

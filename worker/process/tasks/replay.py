@@ -79,7 +79,7 @@ class Replay:
 
     def _go_on_with_new_calls(self) -> Call | None:
         """Return one that has its outcome, or else begin them."""
-        new = self._pending.oldest_unplaced(only_new=True)
+        new = self._pending.oldest_new()
         if new is None or new.is_time_limit:
             self._pending.start([each for each in self._pending.held.values() if each.is_new])
         return new
