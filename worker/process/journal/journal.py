@@ -95,7 +95,7 @@ class Journal:
     @property
     def in_doubt(self) -> bool:
         """Whether a new send may turn out to be a recorded one."""
-        return self.matcher is not None and bool(self.matcher.doubts)
+        return self.matcher is not None and bool(self.matcher.doubts.open)
 
     def has_placed(self, key: str) -> bool:
         """Whether this run has come to the call with this key."""
@@ -184,15 +184,15 @@ class Journal:
         """Pause the instance if it is not certain that a call has yet to have its effect."""
         assert self.matcher is not None
         if call.meets_cancel and not self._standing.in_doubt:
-            self.matcher.call_off(call)
+            self.matcher.doubts.call_off(call)
         if not call.is_send:
             self.check_no_doubts()
         try:
             if call.entry is None and call.has_effect:
                 if self.order.head is not None:
-                    self.matcher.check_not_elsewhere(call)
+                    self.matcher.guards.check_not_elsewhere(call)
                 if not call.meets_cancel:
-                    self.matcher.check_not_passed(call)
+                    self.matcher.guards.check_not_passed(call)
         except MismatchError as mismatch:
             self.pause(mismatch)
         if call.meets_cancel:
@@ -213,7 +213,7 @@ class Journal:
         return None if key is None or self.entries[key].tie else key
 
     def check_no_doubts(self) -> None:
-        for mismatch in self.matcher.doubts.values() if self.matcher else ():
+        for mismatch in self.matcher.doubts.open.values() if self.matcher else ():
             self.pause(mismatch)
 
     def _decide_on_cancel(self, call: "Call") -> None:
@@ -280,7 +280,7 @@ class Journal:
         """Note that the process gets an outcome now. One that has no position yet gets the next."""
         if call.wait is not None and self.matcher is not None:
             first_made = call.made if call.entry is None or call.entry.made is None else call.entry.made
-            self.matcher.last_wait = first_made
+            self.matcher.ledger.last_wait = first_made
         if call.position is None:
             call.position = self.order.next_position()
             kept = call.entry_for(outcome)
