@@ -310,6 +310,37 @@ def test_a_new_wait_stays_behind_what_another_task_has_acted_on_meanwhile(stack,
     assert stack.journal.events() == ["a", "pay"]
 
 
+@pytest.mark.parametrize(("meanwhile", "status"), [("answer", "completed"), ("cancel", "cancelled")])
+def test_a_new_wait_stays_behind_a_step_that_a_crash_has_cut_short(stack, deploy, meanwhile, status):
+    def lines(above, below):
+        first = f"async def first():; {above}    await {A};     got.append('a')"
+        second = f"async def second():;     await ctx.sleep(0.3);     got.append('slept'){below}"
+        return f"got = []; {first}; {second}; await asyncio.gather(first(), second())"
+
+    deploy(lines("", ""))
+    handle = stack.client.start("job", {})
+    waits_for_go(stack, handle.id)
+    payment = ";     await ctx.step(pay_async, 'slow' if got == ['slept'] else 'another path')"
+    new = lines("    await ctx.receive('approved'); ", payment)
+    worker = deploy(new)
+    stack.client.send_callback(handle.id, "go")
+    stack.journal.wait("pay")
+    worker.stop(grace=0)
+    if meanwhile == "answer":
+        stack.client.send_callback(handle.id, "approved")
+    else:
+        stack.client.cancel(handle.id)
+    stack.journal.open("go")
+    deploy(new, wait=False)
+    if meanwhile == "cancel":
+        assert "would arrive at ctx.receive:approved" in stack.wait_status(handle.id, "paused").error
+        stack.client.resume(handle.id)
+
+    found = stack.wait_status(handle.id, status)
+    assert found.result == (["slept", "a"] if meanwhile == "answer" else None)
+    assert (stack.journal.events(), paid(stack)) == (["a", "pay", "pay"], ["slow 0", "slow 0"])
+
+
 def waits_for_go(stack, instance_id):
     until(lambda: "callback go" in "".join(stack.client.get(instance_id).waiting_for))
 

@@ -13,7 +13,7 @@ from worker.process.journal.matching import Matcher
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import ABANDONMENT, MADE, OUTCOME, Event, Order
 from worker.process.journal.rounds import Rounds
-from worker.process.journal.ties import has_had_effect, is_loose, stands_apart
+from worker.process.journal.ties import IN_FLIGHT, has_had_effect, is_loose, stands_apart
 from worker.process.standing import Standing, Verdict
 from worker.store.records import (
     ABANDONED,
@@ -217,11 +217,12 @@ class Journal:
             self.pause(mismatch)
 
     def _decide_on_cancel(self, call: "Call") -> None:
+        was_in_flight = self._standing.in_doubt or (call.entry is not None and call.entry.state in IN_FLIGHT)
         if verdict := self.records.get(_cancel_verdict(call)):
             call.is_spared = verdict.state == "spared"
             self._standing.in_doubt &= call.is_spared
         # A step that may have been in flight is finished first, unless the cancel had arrived by then.
-        elif call.wait is not None or not self._standing.in_doubt or self.unheard_cancel():
+        elif call.wait is not None or not was_in_flight or self.unheard_cancel():
             self.check_cancel_is_due(call)
 
     def holds_back_cancel(self, call: "Call") -> bool:
