@@ -311,6 +311,17 @@ def test_a_takeover_that_reaches_redis_late_spares_a_worker_that_has_come_back(s
     assert stack.redis().zscore(leases, name) > seen
 
 
+def test_a_worker_that_is_slow_to_stop_does_not_list_itself_again(stack):
+    redis = stack.proxy(stack.redis_server)
+    worker = stack.spawn("busy", redis_url=redis.address)
+    sweep = redis.on(transition("sweep"), "hold")
+    sweep.wait()
+    worker.signal(signal.SIGTERM)  # its last sweep waits behind that one, for longer than an announcement
+    until(lambda: not stack.client.stats()["workers"], "it to unlist itself")
+    until(lambda: not worker.alive)
+    assert stack.client.stats()["workers"] == []
+
+
 @pytest.mark.slow
 def test_a_suspect_does_not_wait_for_its_own_redelivery(stack):
     settings = {"lease": 1, "max_recoveries": 2}

@@ -34,6 +34,7 @@ class Peers:
         self._in_rabbit_since: float | None = None
         self._first_presence: tuple[float, float] | None = None
         self._started = time.time()
+        self._has_left = False
 
     async def start(self) -> None:
         core = self._core
@@ -51,6 +52,7 @@ class Peers:
         core.loops.keep(self._keep_announcing)
 
     async def leave(self) -> None:
+        self._has_left = True
         await self._core.store.registry.write(transitions.unlist(self._core.id))
 
     def _presence(self) -> tuple[float, float] | None:
@@ -110,6 +112,8 @@ class Peers:
     async def _keep_announcing(self) -> None:
         while True:
             await asyncio.sleep(1)
+            if self._has_left:
+                return
             await self._announce()
 
     async def _watch(self) -> None:
