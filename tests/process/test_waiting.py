@@ -336,3 +336,17 @@ def test_the_first_of_several_callbacks_wins_across_partitions(stack, early):
     if early:
         handles = [stack.client.start(job, {"order": order}) for order in orders]
     assert [handle.result(30) for handle in handles] == [[0, 1, 2]] * 12
+
+
+def test_the_queues_for_answers_exist_before_the_first_instance_runs(stack):
+    def ask(ctx, body):
+        return ctx.request("prices", body)
+
+    app = App()
+    for number in range(6):
+        app.process(name=f"ask{number}")(ask)
+    client = stack.new_client(app)
+    handles = [client.start(f"ask{number}", number) for number in range(6)]
+    with stack.amqp.rpc_server("prices", lambda body: body):
+        stack.embed(app)
+        assert [each.result(30) for each in handles] == list(range(6))

@@ -98,6 +98,10 @@ class Engine:
         self._hooks_ran = True
         for policy in self._policies:
             await _patiently(partial(core.broker.declare, policy.intake_queue.dead))
+        # Before any instance runs, as RabbitMQ drops an answer or a callback that has no queue.
+        for process in core.catalog.versions:
+            for queue in process.policy.inner_queues:
+                await _patiently(partial(core.broker.declare, queue))
         core.store.link.patience = None
         await self._peers.start()
         if await self._upgrade.take_over(self._policies):
