@@ -663,6 +663,51 @@ def test_a_retried_wait_stays_behind_what_other_tasks_have_acted_on_meanwhile(st
     assert stack.journal.events().count("unlock") == (cleanup == "step")
 
 
+def test_a_retried_wait_does_not_overtake_outcomes_where_a_deploy_has_removed_a_task(stack):
+    async def job(ctx, body):
+        seen = []
+
+        async def ask():
+            await ctx.receive("answer", timeout=1)
+            seen.append("answer")
+
+        async def audit():
+            await ctx.step(effect, "audit")
+
+        async def pack():
+            await ctx.sleep(0.2)
+            seen.append("packed")
+
+        await asyncio.gather(*[audit() for _ in range(not is_open("deployed"))], ask(), pack())
+        return seen
+
+    instance_id = failed(stack, job)
+    stack.client.send_callback(instance_id, "answer")
+    assert retried(stack, instance_id, "deployed").result == ["packed", "answer"]
+
+
+def test_one_retry_asks_again_for_all_requests_that_a_task_group_lost(stack):
+    async def job(ctx, body):
+        async with asyncio.TaskGroup() as group:
+            patience = 60 if is_open("patient") else 2
+            asked = [group.create_task(ctx.request("prices", each, timeout=patience)) for each in (1, 2)]
+        return [each.result() for each in asked]
+
+    stack.amqp.declare("prices")
+    app = App()
+    app.process(job)
+    worker = stack.embed(app)
+    instance_id = stack.client.start("job", {}).id
+    stack.amqp.take("prices", 2)
+    stack.wait_status(instance_id, "waiting")
+    worker.stop()
+    time.sleep(2)  # so that both have timed out when the next run begins
+    stack.embed(app)
+    stack.wait_status(instance_id, "failed")
+    with stack.amqp.rpc_server("prices", lambda body: body):
+        assert retried(stack, instance_id, "patient").result == [1, 2]
+
+
 def test_one_retry_forgets_all_failures_of_a_task_group(stack):
     async def job(ctx, body):
         async def leg(name):

@@ -133,6 +133,11 @@ class Call:
         for observer in instance.observers:
             observer.called(instance, self.key)
 
+    @property
+    def fails_with(self) -> "tuple[Call, ...]":
+        """The calls that a retry makes again if this one's failure has ended the instance."""
+        return (self,)
+
     def allowance(self) -> Record:
         """Return the entry that lets this call be made, though it may repeat another."""
         return self.new_entry("allowed")._replace(tie=Tie("kept", task=self.branch.suffix))

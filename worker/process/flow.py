@@ -47,8 +47,8 @@ class Flow:
         self.cancel_seen = self.has_failed = self.is_undoing = False
         self.rehearsed: dict[Call, Tie] | None = None
         """In a rehearsal, which performs no call: those that the process made, each with its tie."""
-        self.stopped_at: list[Call] | None = None
-        """In the rehearsal of a check: the calls that a real run would perform next."""
+        self.stopped_at: dict[Call, str | None] | None = None
+        """In a check's rehearsal: the calls that a real run would perform next, and what each is above."""
         self.threads: StepThreads | None = None
         """Only where they must end before the run does."""
         self.side_threads: StepThreads | None = None
@@ -168,7 +168,7 @@ class Flow:
         if call.name in (":publish", ":reply"):
             return True  # nothing is stored, so it stays in memory
         self.before_performing(call)
-        self.stopped_at.append(call)
+        self.stopped_at.setdefault(call, self.journal.recorded_below(call))
         return False
 
     def before_performing(self, call: "Call") -> None:

@@ -12,6 +12,7 @@ from worker.model.durations import Duration
 from worker.model.errors import DefinitionError, ReceiveTimeoutError, UnusableMessageError, UsageError
 from worker.model.message import Message
 from worker.model.option_checks import check_name
+from worker.process.calls import Call
 from worker.process.instance import Instance
 from worker.process.journal.identity import NOTHING, digests
 from worker.process.journal.mismatches import MismatchError
@@ -174,9 +175,13 @@ class ReceiveCall(_MessageWait):
 
 
 class AnswerCall(_MessageWait):
-    def __init__(self, instance: Instance, wait: str, timeout: float | None, reader: Reader | None) -> None:
-        super().__init__(instance, wait, timeout)
-        self.wait, self._reader = wait, reader
+    def __init__(self, request: Call, wait: str, timeout: float | None, reader: Reader | None) -> None:
+        super().__init__(request.instance, wait, timeout)
+        self.wait, self._reader, self._request = wait, reader, request
+
+    @property
+    def fails_with(self) -> tuple[Call, ...]:
+        return self._request, self
 
     def reader(self, name: str) -> Reader | None:
         return self._reader

@@ -5,6 +5,8 @@ learn which of its arguments vary, and where it is made, there are rehearsals: r
 as it is, and make no call of their own.
 """
 
+import math
+
 from worker.process.calls import Call
 from worker.process.journal.journal import entries_in
 from worker.process.journal.ties import has_arguments_of, is_loose
@@ -76,7 +78,11 @@ def amend(
 
 
 def _forgotten(entry: Record) -> Record:
-    return entry._replace(state="forgotten", value=b"", attempts=0, detail=0, code=0, position=None)
+    """Its new outcome must not come before any that its failure came after."""
+    behind = entry.overtaken_at if entry.position is None else math.nextafter(entry.position, 0)
+    return entry._replace(
+        state="forgotten", value=b"", attempts=0, detail=0, code=0, position=None, overtaken_at=behind
+    )
 
 
 def _varying(stored: Record | None, call: Call, variation: Variation) -> set[int] | None:

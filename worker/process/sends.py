@@ -186,11 +186,11 @@ class RequestCall(PublishCall):
 
     async def run(self, timeout: float | None, reader: Reader | None) -> Any:
         await self.send()
-        answer = AnswerCall(self.instance, self._answer, timeout, reader)
+        answer = AnswerCall(self, self._answer, timeout, reader)
         record = await self.instance.flow.outcome(answer)
         if record.state == "timeout":
             error = ReceiveTimeoutError("no answer to the request came in time")
-            raise self.instance.failures.add(error, self, answer)
+            raise self.instance.failures.add(error, answer)
         return answer.received(record).data
 
 

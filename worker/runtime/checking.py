@@ -127,8 +127,8 @@ def _cause_of(stand_in: Instance, ending: Ending, records: dict[str, Record]) ->
         if before is None or before.error_type != ending.failure.error_type:
             fix = f"mend that, or {_KEEP_OLD}. If the code needs what a start-up hook makes, add --hooks"
             return _Cause("fail", str(ending.failure)[:500], fix)
-    for call in stand_in.flow.stopped_at or ():
-        if below := stand_in.journal.recorded_below(call):
+    for call, below in (stand_in.flow.stopped_at or {}).items():
+        if below:
             return _new_call(call, f"above the recorded {below.lstrip(':')}")
     return None
 

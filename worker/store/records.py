@@ -102,7 +102,7 @@ class Record(NamedTuple):
     is_new: bool = False
     """Whether a deploy or a retry has put this unfinished call before outcomes that were recorded earlier."""
     overtaken_at: float = 0
-    """The position at which a run has had an effect while this new call was still unfinished."""
+    """This new call's outcome must come after that position, where a run has acted without it."""
 
     @property
     def is_set_aside(self) -> bool:

@@ -35,7 +35,7 @@ class Doubts:
         self.open[key] = mismatch
 
     def note_may_repeat(self, key: str, call: "Call") -> None:
-        """After a retry, the call may have this entry's effect again."""
+        """The call may have this entry's effect again, or one that takes its place."""
         self._may_repeat.setdefault(key, []).append(call)
 
     def call_off(self, call: "Call") -> None:

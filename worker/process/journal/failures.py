@@ -3,13 +3,14 @@
 import asyncio
 import dis
 import functools
+import math
 import sys
 from collections.abc import Iterator, Sequence
 from types import CodeType
 from typing import TYPE_CHECKING, TypeVar
 
 from worker.model.errors import InstanceCancelledError
-from worker.store.records import Blame
+from worker.store.records import Blame, Record
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -28,10 +29,10 @@ class Failures:
         "_others",
         "_overtaken",
         "_real",
+        "_unseen",
         "any",
         "cleanups",
         "handlers",
-        "unseen",
     )
 
     def __init__(self) -> None:
@@ -41,8 +42,8 @@ class Failures:
         """The calls made in `except` blocks, and the keys of the failures that each was handling."""
         self.cleanups: dict[str, BaseException] = {}
         """The calls made in `finally` blocks and the like, and the error that was passing through."""
-        self.unseen: Failed = []
-        """Failures that came too late for the process to get them."""
+        self._unseen: list[tuple[Failed, float]] = []
+        """Failures that came too late for the process, and how many errors had been raised by then."""
         self._errors: dict[int, tuple[BaseException, Failed]] = {}
         self._others: dict[int, tuple[BaseException, str]] = {}
         """Errors that no call raised, each with a key such as "!KeyError 2"."""
@@ -67,16 +68,23 @@ class Failures:
                 object.__setattr__(each, "__cause__", real)
         return error
 
-    def add(self, error: E, *calls: "Call") -> E:
+    def add(self, error: E, call: "Call") -> E:
         self.any = True
-        self._errors[id(error)] = error, [(call.key, call.wait) for call in calls]
+        self._errors[id(error)] = error, _failed(call)
         return error
 
     def note_fired(self, limit: "Call") -> None:
         """asyncio will raise its own TimeoutError for this time limit."""
         self.any, self._fired = True, [(limit.key, limit.wait)]
 
+    def note_unseen(self, call: "Call", outcome: object) -> None:
+        """Note an outcome that the process does not get, as the call's task or the whole run has ended."""
+        if isinstance(outcome, Record) and outcome.state in ("failed", "timeout") and not call.is_time_limit:
+            self._unseen.append((_failed(call), len(self._errors) if call.abandoned else math.inf))
+
     def note_abandoned(self, call: "Call") -> None:
+        if call.wait is not None and call.position is None:
+            self.note_unseen(call, call.outcome)
         if error := self.cleanups.get(call.key):
             self._overtaken.append((error, len(self._errors)))
 
@@ -115,7 +123,8 @@ class Failures:
             (number for number, each in enumerate(self._errors) if each in ending), len(self._errors)
         )
         errors = [*errors, *(error for error, raised in self._overtaken if raised > first)]
-        failed = dict([*(call for error in errors for call in self._behind(error)), *self.unseen])
+        failed = dict(call for error in errors for call in self._behind(error))
+        failed.update(call for calls, raised in self._unseen if raised > first for call in calls)
         names = {key: key for key in failed}
         for error in errors:
             for each in causes(error, implicit=False):
@@ -159,6 +168,10 @@ class Failures:
                 waiting.append((each.__cause__, declared))
             elif each.__context__ is not None:
                 waiting.append((each.__context__, False))
+
+
+def _failed(call: "Call") -> Failed:
+    return [(each.key, each.wait) for each in call.fails_with]
 
 
 def causes(error: BaseException, *, implicit: bool = True) -> Iterator[BaseException]:

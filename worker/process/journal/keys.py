@@ -19,6 +19,15 @@ def split_key(key: str) -> tuple[Family, int]:
     return (found[1], found[3]), int(found[2])
 
 
+def task_of(key: str) -> str:
+    return split_key(key)[0][1]
+
+
+def is_within(task: str, outer: str) -> bool:
+    """Whether a suffix is that of a task, or of one that it has made."""
+    return f"{task}@".startswith(f"{outer}@")
+
+
 def join_key(family: Family, number: int) -> str:
     return f"{family[0]}#{number}{family[1]}"
 

@@ -26,6 +26,7 @@ from worker.process.journal.likeness import (
 )
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import Order
+from worker.process.journal.paths import Paths
 from worker.process.journal.rounds import Rounds
 from worker.process.journal.ties import Ties, has_arguments_of, is_loose, stands_apart
 from worker.store.records import Record, Tie
@@ -42,6 +43,7 @@ class Matcher:
         self.ledger = ledger = Ledger(entries)
         self.doubts = Doubts(entries)
         self.guards = Guards(ledger, order, rounds)
+        self.paths = Paths(ledger, order)
         self.has_run_a_call = False
         self._entries = entries
         self._order = order
@@ -80,7 +82,17 @@ class Matcher:
             self.guards.check_none_is_moved_below(call, self._entries[key])
             self.doubts.clear(call, key)
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
+            self.paths.note_given(call)
+        elif call.has_effect and not call.is_compensation:
+            self._doubt_the_path(call)
         return key
+
+    def _doubt_the_path(self, call: "Call") -> None:
+        if (key := self.paths.forsaken(call)) and (
+            mismatch := self.rounds.other_path(key, self._entries[key], call)
+        ):
+            self.doubts.add(key, mismatch)
+            self.doubts.note_may_repeat(key, call)
 
     def take_replaced(self) -> list[str]:
         """Return the entries whose tie has changed."""

@@ -121,6 +121,15 @@ def moved_and_edited(call: "Call", key: str, entry: Record, verdict: str) -> Mis
     )
 
 
+def other_path(call: "Call", key: str, entry: Record, verdict: str) -> MismatchError:
+    return MismatchError(
+        f"the code calls {call_words(call)} in one branch, but {_words(key, entry.what)} has run already in "
+        "another, so both would have their effect. Let this instance take the branch that it took: put what "
+        f"now decides it under ctx.patched, or {_VERSION}. If both are meant to run, `worker resume` goes on",
+        (verdict, Record.instant("accepted")),
+    )
+
+
 def came_early(call: "Call", key: str, slot: str) -> MismatchError:
     return MismatchError(
         f"the code calls {call_words(call)} with the arguments of {_words(key, '')} where the journal has "

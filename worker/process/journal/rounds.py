@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches, source
 from worker.process.journal.keys import is_key, split_key
+from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.variation import Made, Variation, fits
 from worker.store.records import ACCEPTED, Record
 
@@ -71,6 +72,11 @@ class Rounds:
     def check_moved_and_edited(self, key: str, entry: Record, call: "Call") -> None:
         if verdict := self._missing_verdict("again", call):
             raise mismatches.moved_and_edited(call, key, entry, verdict)
+
+    def other_path(self, key: str, entry: Record, call: "Call") -> MismatchError | None:
+        """Return None if an operator has accepted that the code leaves this entry's branch."""
+        verdict = f"{ACCEPTED}path:{key}:"
+        return None if verdict in self._records else mismatches.other_path(call, key, entry, verdict)
 
     def _variation_for(self, call: Made) -> Variation | None:
         if not self.trusts_order:

@@ -29,6 +29,18 @@ class Place(NamedTuple):
     """Whether nothing can await the call, as when it is a whole statement or a condition."""
 
 
+class Turn(NamedTuple):
+    """The branches that one function is in, on the way to a call."""
+
+    other_sites: frozenset[int]
+    """Those of the calls that only the other branches make."""
+    other_names: frozenset[str]
+    """The functions that only they call."""
+    earlier_sites: frozenset[int]
+    """Those of the calls that its own branches have made before."""
+    is_in_loop: bool
+
+
 _MAX_LINES = 10_000
 _HELPER_DEPTH = 4
 _MASK = 0xFFFF_FFFF
@@ -103,6 +115,56 @@ def is_made_below(site: int) -> bool:
     return False
 
 
+def turns() -> tuple[Turn, ...]:
+    frames = reversed(_callers(sys._getframe(1)))
+    return _turns(
+        tuple(
+            (each.f_code, each.f_code.co_filename, each.f_globals.get("__package__"), each.f_lasti)
+            for each in frames
+        )
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def _turns(frames: tuple[tuple[CodeType, str, str | None, int], ...]) -> tuple[Turn, ...]:
+    found, outer, in_loop = [], 0, False
+    for code, file, package, offset in frames:
+        here, shape = _span_of(code, offset), outline(file)
+        in_loop = in_loop or here.start in shape.loops
+        own_lines, others = set(here), set[int]()
+        for choice in shape.choices:
+            if own := set[int]().union(*(each for each in choice if here.start in each)):
+                others |= set[int]().union(*choice) - own
+                own_lines |= {line for line in own if line < here.start}
+        if others:
+            calls = [
+                (
+                    lines.start,
+                    name,
+                    {
+                        (outer + each) & _MASK
+                        for each in _sites_of(lines, name, file, package, _HELPER_DEPTH + 1)
+                    },
+                )
+                for lines, name in shape.calls.get(code.co_name, ())
+            ]
+            rivals = frozenset[int]().union(*(sites for line, _, sites in calls if line in others))
+            common = frozenset[int]().union(*(sites for line, _, sites in calls if line not in others))
+            earlier = frozenset[int]().union(*(sites for line, _, sites in calls if line in own_lines))
+            names = frozenset(name for line, name, _ in calls if line in others)
+            names -= {name for line, name, _ in calls if line not in others}
+            found.append(Turn(rivals - common, names, earlier, in_loop))
+        outer += _checksum(_text(file, here))
+    return tuple(found)
+
+
+def _sites_of(lines: range, called: str, file: str, package: str | None, depth: int) -> set[int]:
+    """Return what a call on these lines can add to a site."""
+    inner = {0} if called in CTX_METHODS else set()
+    inner |= _sites_in(called, file, package, depth - 1) if depth > 1 else set()
+    return {(_checksum(_text(file, lines)) + each) & _MASK for each in inner}
+
+
 @functools.lru_cache(maxsize=4096)
 def _sites_in(name: str, file: str, package: str | None, depth: int) -> frozenset[int]:
     """Return what the functions of this name, in a file or in one that it imports, can add to a site."""
@@ -115,9 +177,7 @@ def _sites_in(name: str, file: str, package: str | None, depth: int) -> frozense
     sites = set()
     for path, its_package in files:
         for lines, called in outline(path).calls.get(name, ()):
-            inner = {0} if called in CTX_METHODS else set()
-            inner |= _sites_in(called, path, its_package, depth - 1) if depth > 1 else set()
-            sites |= {(_checksum(_text(path, lines)) + each) & _MASK for each in inner}
+            sites |= _sites_of(lines, called, path, its_package, depth)
     return frozenset(sites)
 
 
@@ -179,7 +239,11 @@ def _spans(code: CodeType) -> Iterator[range]:
 
 
 def _span_at(frame: FrameType) -> range:
-    return next(islice(_spans(frame.f_code), max(frame.f_lasti, 0) // 2, None))
+    return _span_of(frame.f_code, frame.f_lasti)
+
+
+def _span_of(code: CodeType, offset: int) -> range:
+    return next(islice(_spans(code), max(offset, 0) // 2, None))
 
 
 def _text(file: str, lines: Iterable[int]) -> str:

@@ -27,6 +27,8 @@ class Branch:
     in_finally = False
     is_made_in_loop = False
     """Known only in a resumed run."""
+    forsaken: Sequence[str] = ()
+    """The keys of recorded effects in other branches of an `if` than those in which it was made."""
     is_one_call = False
     """Whether it was made of a call, and not of a function of the user's."""
     told = False
@@ -57,6 +59,8 @@ class Branch:
         child.told, child.is_older_than_cancel = self.told, not self.told
         child.in_finally = flow.standing.cancel_requested and self.is_cleaning_up()
         child.is_made_in_loop = self.is_made_in_loop or (bool(flow.journal.records) and source.is_in_loop())
+        if matcher := flow.journal.matcher:
+            child.forsaken = [*self.forsaken, *matcher.paths.forsaken_here(self.suffix, name)]
         return child
 
     def is_cleaning_up(self) -> bool:

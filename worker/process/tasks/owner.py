@@ -38,7 +38,8 @@ class Owner:
 
     def outside(self) -> list[tuple[Branch, awaiting.Task]]:
         """Return the tasks that await real I/O, or anything else that is not known to be the run's own."""
-        asleep = {each.branch for each in self._pending.limits.values() if each.is_sleep and each.is_durable}
+        sleeps = (each for each in self._pending.limits.values() if each.is_sleep)
+        asleep = {each.branch for each in sleeps if each.is_durable or each.outcome is not None}
         return [
             each for each in self.not_in_calls() if each[0] not in asleep and not self._awaits_own(each[1])
         ]

@@ -3,7 +3,7 @@
 import asyncio
 import heapq
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 from typing import TYPE_CHECKING
 
@@ -104,9 +104,11 @@ class Pending:
             heapq.heappop(self._unplaced)
         return self._unplaced[0][2] if self._unplaced else None
 
-    def oldest_new(self) -> Call | None:
+    def oldest_new(self, is_wanted: Callable[[Call], bool]) -> Call | None:
         """Return the first new call to have finished, of those whose outcome may be handed over here."""
-        ready = [each for each in self._finished_new() if not self._is_overtaken(each[2])]
+        ready = [
+            each for each in self._finished_new() if is_wanted(each[2]) and not self._is_overtaken(each[2])
+        ]
         return min(ready)[2] if ready else None
 
     @property

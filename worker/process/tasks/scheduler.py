@@ -72,7 +72,7 @@ class Scheduler:
 
     def add(self, call: Call) -> None:
         call.context = contextvars.copy_context()
-        self._replay.awaited.add(call.key)
+        self._replay.note_awaited(call)
         self.pending.add(call)
         self.stillness.stir()
 
@@ -110,6 +110,7 @@ class Scheduler:
     def _on_task_end(self, branch: Branch) -> None:
         del self.owner.branches[branch]
         self.cancelling.note_end(branch)
+        self._replay.note_end(branch)
         self.stillness.stir()
 
     def _on_still(self) -> None:

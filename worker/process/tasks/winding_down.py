@@ -65,8 +65,7 @@ class WindingDown:
         if self._flow.standing.is_over:
             if not isinstance(outcome, Record):
                 warn_of_unfinished(call)
-            if isinstance(outcome, Record) and outcome.state in ("failed", "timeout"):
-                self._flow.failures.unseen.append((call.key, call.wait))
+            self._flow.failures.note_unseen(call, outcome)
             if (
                 self._flow.has_failed
                 and call.has_effect

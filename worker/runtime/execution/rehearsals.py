@@ -46,7 +46,7 @@ class Rehearsals:
         stand_in.restore(self._state)
         stand_in.journal.load(dict(records), rounds)
         stand_in.observers, stand_in.flow.rehearsed = (), {}
-        stand_in.flow.stopped_at = [] if is_check else None
+        stand_in.flow.stopped_at = {} if is_check else None
         return stand_in, await runs.execute(self._core, stand_in, process.read_body(message))
 
 

@@ -1,0 +1,131 @@
+"""An instance keeps to the branches that it has taken, or pauses before it has the effects of two."""
+
+import pytest
+
+from tests.support.deploys import go_on, paid
+from tests.support.journal import until
+
+EXPRESS, STANDARD = "ctx.step(pay, 'express')", "ctx.step(note, 'standard')"
+CHOICES = {
+    "else": f"if urgent:;     {EXPRESS}; else:;     {STANDARD}",
+    "elif": f"if urgent:;     {EXPRESS}; elif not body:;     {STANDARD}",
+    "match": f"match urgent:;     case True:;         {EXPRESS};     case _:;         {STANDARD}",
+    "early return": f"def ship():;     if urgent:;         return {EXPRESS};     {STANDARD}; ship()",
+    "helpers": f"def one():;     {EXPRESS}; def two():;     {STANDARD}; "
+    "if urgent:;     one(); else:;     two()",
+    "one line": "ctx.step(pay if urgent else note, 'express' if urgent else 'standard')",
+    "loop": f"for item in 'a':;     if urgent:;         {EXPRESS};     else:;         {STANDARD}",
+    "tasks": f"async def one():;     await {EXPRESS}; async def two():;     await {STANDARD}; "
+    "if urgent:;     await asyncio.gather(one()); else:;     await asyncio.gather(two())",
+}
+
+
+@pytest.mark.parametrize("choice", CHOICES)
+def test_a_changed_condition_pauses_before_the_other_branch_runs_too(stack, deploy, choice):
+    before, after = (f"urgent = {each}; {CHOICES[choice]}" for each in (False, True))
+    found = go_on(stack, deploy, before, after, "paused")
+    assert "step pay" in found.error
+    assert "has run already in another" in found.error
+    assert stack.journal.events() == ["standard"]
+
+    stack.client.resume(found.id)
+    stack.wait_status(found.id, "completed")
+    assert stack.journal.events() == ["standard", "pay"]
+
+
+def test_a_message_of_the_other_branch_is_not_sent_and_a_rollback_goes_on(stack, deploy):
+    choice = f"if urgent:;     ctx.publish('payout', 1); else:;     {STANDARD}"
+    found = go_on(stack, deploy, f"urgent = False; {choice}", f"urgent = True; {choice}", "paused")
+    deploy(f"urgent = False; {choice}")
+    stack.client.resume(found.id)
+    stack.wait_status(found.id, "completed")
+    assert (stack.journal.events(), stack.amqp.take("payout")) == (["standard"], [])
+
+
+def rounds(first, second):
+    return f"for item in 'aba':;     if item == 'a':; {first};     else:; {second}"
+
+
+ONE, OTHER, NEW = (f"        ctx.step({each})" for each in ("note, item", "pay, item", "crm.create"))
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "added"),
+    [
+        (rounds(ONE, OTHER), rounds(f"{ONE}; {NEW}", OTHER), 2),
+        (rounds(ONE, OTHER), rounds(f"{NEW}; {ONE}", OTHER), 2),
+        (rounds(ONE, OTHER), rounds(ONE, f"{NEW}; {OTHER}"), 1),
+        (STANDARD, f"if not body:;     ctx.step(crm.create);     {STANDARD}; else:;     {STANDARD}", 1),
+        (STANDARD, f"if not body:;     ctx.step(crm.create); {STANDARD}", 1),
+        (STANDARD, f"if ctx.patched('p'):;     ctx.step(crm.create); else:;     {STANDARD}", 0),
+    ],
+)
+def test_a_step_that_is_only_added_to_a_branch_goes_on(stack, deploy, before, after, added):
+    go_on(stack, deploy, before, after, "completed")
+    assert stack.journal.events().count("crm") == added
+    assert len(stack.journal.events()) == added + (1 if before == STANDARD else 3)
+
+
+def order(listen, above_quote="pass", last="gather(listen(), ship())"):
+    return (
+        f"got = []; async def listen():;     {listen}; async def ship():;     {above_quote}; "
+        "    await ctx.receive('quoted');     if got:; "
+        f"        await {EXPRESS};     else:;         await {STANDARD}; await asyncio.{last}"
+    )
+
+
+UPGRADE = "await ctx.receive('upgrade');     got.append(1)"
+AUDIT, DELIVERED = "await ctx.step(billing.create)", "await ctx.receive('delivered')"
+
+
+def upgraded_after(stack, deploy, before, after):
+    deploy(before)
+    instance_id = stack.client.start("job", {}).id
+    stack.wait_status(instance_id, "waiting")
+    stack.client.send_callback(instance_id, "quoted")
+    stack.journal.wait("standard")
+    worker = deploy(after)
+    worker.stop()
+    findings = [each.kind for each in stack.new_client(deploy.app).check()]
+    for name in ("upgrade", "delivered", "go"):
+        stack.client.send_callback(instance_id, name)
+    deploy(after, wait=False)
+    until(lambda: stack.client.get(instance_id).status in ("completed", "paused"))
+    return stack.client.get(instance_id).status, findings
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (order("pass", AUDIT), order(UPGRADE)),
+        (order(DELIVERED), order(f"{UPGRADE};     {DELIVERED}")),
+        (f"{AUDIT}; {order('pass')}", order(UPGRADE)),
+        (order("pass", AUDIT), order(UPGRADE, "await ctx.step(step(name='other')(crm.create))")),
+        (
+            f"async def audit():;     {AUDIT}; {order('pass', last='gather(audit(), listen(), ship())')}",
+            f"async def audit():;     pass; {order(UPGRADE, last='gather(audit(), listen(), ship())')}",
+        ),
+    ],
+    ids=["step removed", "above an open wait", "removed from the main line", "step replaced", "task emptied"],
+)
+def test_a_new_wait_does_not_overtake_the_outcomes_of_another_task(stack, deploy, before, after):
+    assert upgraded_after(stack, deploy, before, after)[0] == "completed"
+    assert (stack.journal.events().count("standard"), paid(stack)) == (1, [])
+
+
+def test_a_new_wait_that_must_come_first_pauses_if_it_turns_another_task(stack, deploy):
+    found = upgraded_after(stack, deploy, order(AUDIT), order(f"{UPGRADE};     {AUDIT}"))
+    assert found == ("paused", ["new_step"])
+    assert stack.journal.events() == ["billing", "standard"]
+
+
+def test_a_removed_step_does_not_wait_for_another_tasks_sleep(stack, deploy, monkeypatch):
+    monkeypatch.setattr("worker.process.tasks.owner.PATIENCE", 600)
+    lines = (
+        "done = asyncio.Event(); async def nap():;     await asyncio.sleep(0.9); "
+        "async def work():;     {};     await done.wait(); "
+        "async def last():;     await ctx.sleep(0.1);     done.set(); "
+        "await asyncio.gather(nap(), work(), last())"
+    )
+    go_on(stack, deploy, lines.format(AUDIT), lines.format("pass"), "completed")
+    assert stack.journal.events() == ["billing"]
