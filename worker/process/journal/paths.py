@@ -6,15 +6,15 @@ cannot tell it from one step removed and another added, but the source can: the 
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import source
 from worker.process.journal.identity import is_still_there
 from worker.process.journal.keys import free, task_of
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.order import Order
-from worker.process.journal.source import Turn
+from worker.process.journal.outline import outline
 from worker.process.journal.ties import may_have_had_effect
 
 if TYPE_CHECKING:
@@ -22,6 +22,44 @@ if TYPE_CHECKING:
 
 Where = tuple[str, int | str]
 """A task's suffix, and the site of a call in it or the function of a task that it has made."""
+
+
+class _Turn(NamedTuple):
+    """The branches that one function is in, on the way to a call."""
+
+    rivals: set[int | str]
+    """The sites and the names of the calls that only its other branches make."""
+    earlier: set[int]
+    """The sites of the calls that its own branches have come to."""
+    is_in_loop: bool
+
+
+@lru_cache(maxsize=4096)
+def _turns(lines: tuple[source.Line, ...]) -> list[_Turn]:
+    turns, outer, is_in_loop = [], 0, False
+    for line in lines:
+        here, shape = line.span.start, outline(line.file)
+        is_in_loop = is_in_loop or here in shape.loops
+        own, others = _branches_at(here, shape.choices)
+        turn, common = _Turn(set(), set(), is_in_loop), set[int | str]()
+        for number, name, sites in line.calls_beside(outer) if others else ():
+            (turn.rivals if number in others else common).update(sites, [name])
+            if number in own and number <= here:
+                turn.earlier.update(sites)
+        turn.rivals.difference_update(common)
+        turns.append(turn)
+        outer += line.checksum
+    return turns
+
+
+def _branches_at(line: int, choices: list[list[set[int]]]) -> tuple[set[int], set[int]]:
+    """Return the lines of the branches that a line is in, and those that only other branches lead to."""
+    own, others = set[int](), set[int]()
+    for branches in choices:
+        if taken := set[int]().union(*(each for each in branches if line in each)):
+            own |= taken
+            others |= set[int]().union(*branches) - taken
+    return own, others
 
 
 class Paths:
@@ -43,24 +81,26 @@ class Paths:
 
     def forsaken_here(self, task: str, new_task: str = "") -> Iterator[str]:
         """Yield recorded effects in the other branches of those that the current line is in."""
-        for turn in source.turns() if self._ledger.left else ():
-            others: list[int | str] = [*turn.other_sites, *(turn.other_names - {new_task})]
-            for where in others:
-                key = next(free(self._effects.get((task, where), []), self._ledger.taken), None)
+        for turn in _turns(source.lines_here()) if self._ledger.left else ():
+            for where in turn.rivals - {new_task}:
+                key = self._first_left(task, where)
                 if key and not (turn.is_in_loop and self._may_be_for_later_round(key, task, turn)):
                     yield key
 
-    def _may_be_for_later_round(self, key: str, task: str, turn: Turn) -> bool:
+    def _may_be_for_later_round(self, key: str, task: str, turn: _Turn) -> bool:
         is_due = (self._ledger.entries[key].made or 0) <= self._order.handed
-        return not is_due or self._last_site.get(task) in turn.earlier_sites
+        return not is_due or self._last_site.get(task) in turn.earlier
 
-    def _of_same_line(self, call: "Call") -> Iterator[str]:
+    def _of_same_line(self, call: "Call") -> list[str]:
         """As in `ctx.step(express if is_urgent else standard)`."""
-        for key in free(self._effects.get((call.branch.suffix, call.site), []), self._ledger.taken):
-            what = self._ledger.entries[key].what
-            if what != call.what and is_still_there(what) and not (call.has_twin or source.is_in_loop()):
-                yield key
-            return
+        key = self._first_left(call.branch.suffix, call.site)
+        if key is None or call.has_twin or source.is_in_loop():
+            return []
+        what = self._ledger.entries[key].what
+        return [key] if what != call.what and is_still_there(what) else []
+
+    def _first_left(self, task: str, where: int | str) -> str | None:
+        return next(free(self._effects.get((task, where), []), self._ledger.taken), None)
 
     @cached_property
     def _effects(self) -> dict[Where, list[str]]:

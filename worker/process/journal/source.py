@@ -29,18 +29,6 @@ class Place(NamedTuple):
     """Whether nothing can await the call, as when it is a whole statement or a condition."""
 
 
-class Turn(NamedTuple):
-    """The branches that one function is in, on the way to a call."""
-
-    other_sites: frozenset[int]
-    """Those of the calls that only the other branches make."""
-    other_names: frozenset[str]
-    """The functions that only they call."""
-    earlier_sites: frozenset[int]
-    """Those of the calls that its own branches have made before."""
-    is_in_loop: bool
-
-
 _MAX_LINES = 10_000
 _HELPER_DEPTH = 4
 _MASK = 0xFFFF_FFFF
@@ -115,47 +103,35 @@ def is_made_below(site: int) -> bool:
     return False
 
 
-def turns() -> tuple[Turn, ...]:
-    frames = reversed(_callers(sys._getframe(1)))
-    return _turns(
-        tuple(
-            (each.f_code, each.f_code.co_filename, each.f_globals.get("__package__"), each.f_lasti)
-            for each in frames
-        )
+class Line(NamedTuple):
+    """Where one function stands on the way to a call."""
+
+    code: CodeType
+    file: str
+    package: str | None
+    offset: int
+
+    @property
+    def span(self) -> range:
+        return _span_of(self.code, self.offset)
+
+    @property
+    def checksum(self) -> int:
+        return _checksum(_text(self.file, self.span))
+
+    def calls_beside(self, outer: int) -> Iterator[tuple[int, str, set[int]]]:
+        """Yield the line, name and sites of each call in its function. `outer` is what its callers add."""
+        for lines, name in outline(self.file).calls.get(self.code.co_name, ()):
+            inner = _sites_of(lines, name, self.file, self.package, _HELPER_DEPTH + 1)
+            yield lines.start, name, {(outer + each) & _MASK for each in inner}
+
+
+def lines_here() -> tuple[Line, ...]:
+    """Return the lines that have led to the current call, from the outermost."""
+    return tuple(
+        Line(frame.f_code, frame.f_code.co_filename, frame.f_globals.get("__package__"), frame.f_lasti)
+        for frame in reversed(_callers(sys._getframe(1)))
     )
-
-
-@functools.lru_cache(maxsize=4096)
-def _turns(frames: tuple[tuple[CodeType, str, str | None, int], ...]) -> tuple[Turn, ...]:
-    found, outer, in_loop = [], 0, False
-    for code, file, package, offset in frames:
-        here, shape = _span_of(code, offset), outline(file)
-        in_loop = in_loop or here.start in shape.loops
-        own_lines, others = set(here), set[int]()
-        for choice in shape.choices:
-            if own := set[int]().union(*(each for each in choice if here.start in each)):
-                others |= set[int]().union(*choice) - own
-                own_lines |= {line for line in own if line < here.start}
-        if others:
-            calls = [
-                (
-                    lines.start,
-                    name,
-                    {
-                        (outer + each) & _MASK
-                        for each in _sites_of(lines, name, file, package, _HELPER_DEPTH + 1)
-                    },
-                )
-                for lines, name in shape.calls.get(code.co_name, ())
-            ]
-            rivals = frozenset[int]().union(*(sites for line, _, sites in calls if line in others))
-            common = frozenset[int]().union(*(sites for line, _, sites in calls if line not in others))
-            earlier = frozenset[int]().union(*(sites for line, _, sites in calls if line in own_lines))
-            names = frozenset(name for line, name, _ in calls if line in others)
-            names -= {name for line, name, _ in calls if line not in others}
-            found.append(Turn(rivals - common, names, earlier, in_loop))
-        outer += _checksum(_text(file, here))
-    return tuple(found)
 
 
 def _sites_of(lines: range, called: str, file: str, package: str | None, depth: int) -> set[int]:
