@@ -5,19 +5,19 @@ import time
 
 import pytest
 
-from worker.store.patience import timeout_in_rounds
+from worker.store.patience import TimeoutInRounds
 
 
 def test_a_starved_loop_gets_its_turns_and_silence_still_times_out():
     async def starved():
-        async with timeout_in_rounds(0.05):
+        async with TimeoutInRounds(0.05):
             for _ in range(5):
                 time.sleep(0.1)
                 await asyncio.sleep(0)
         return "answered"
 
     async def silent():
-        async with timeout_in_rounds(0.05):
+        async with TimeoutInRounds(0.05):
             await asyncio.Event().wait()
 
     assert asyncio.run(starved()) == "answered"

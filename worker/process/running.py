@@ -4,7 +4,7 @@ import asyncio
 import os
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Generator
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from worker.codec import decode, round_trip
 from worker.model.errors import UsageError
@@ -121,6 +121,7 @@ def run_through(coroutine: Coroutine[Any, Any, T]) -> T:
     try:
         coroutine.send(None)
     except StopIteration as finished:
-        return cast(T, finished.value)
+        value: T = finished.value
+        return value
     coroutine.close()
     raise UsageError("this process is a plain def, so it cannot await")

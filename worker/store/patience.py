@@ -1,28 +1,30 @@
 """A timeout that does not blame Redis for a loop that could not run."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from typing import Any
 
 _ROUNDS = 20
 
 
-@asynccontextmanager
-async def timeout_in_rounds(seconds: float) -> AsyncIterator[None]:
+class TimeoutInRounds:
     """Like `asyncio.timeout`, but a loop that is frozen or starved gets many turns to read the answer."""
-    loop = asyncio.get_running_loop()
-    timer: asyncio.TimerHandle
 
-    def count(left: int) -> None:
-        nonlocal timer
+    __slots__ = ("_limit", "_round", "_timer")
+
+    def __init__(self, seconds: float) -> None:
+        self._round = seconds / _ROUNDS
+        self._limit = asyncio.timeout(None)
+
+    async def __aenter__(self) -> None:
+        await self._limit.__aenter__()
+        self._count(_ROUNDS)
+
+    async def __aexit__(self, *exception: Any) -> None:
+        self._timer.cancel()
+        await self._limit.__aexit__(*exception)
+
+    def _count(self, left: int) -> None:
         if left:
-            timer = loop.call_later(seconds / _ROUNDS, count, left - 1)
+            self._timer = asyncio.get_running_loop().call_later(self._round, self._count, left - 1)
         else:
-            limit.reschedule(0)
-
-    async with asyncio.timeout(None) as limit:
-        timer = loop.call_later(seconds / _ROUNDS, count, _ROUNDS - 1)
-        try:
-            yield
-        finally:
-            timer.cancel()
+            self._limit.reschedule(0)

@@ -14,7 +14,7 @@ from redis.exceptions import RedisError, ResponseError
 from redis.exceptions import TimeoutError as RedisTimeoutError
 
 from worker.model.errors import SettingsError
-from worker.store.patience import timeout_in_rounds
+from worker.store.patience import TimeoutInRounds
 from worker.store.sentinels import Sentinels
 
 Node = tuple[str, int]
@@ -82,7 +82,7 @@ class Topology:
         replies = []
         try:
             # One timeout for it all. redis-py's own make a task for each write, which delays it.
-            async with timeout_in_rounds(self.socket_timeout):
+            async with TimeoutInRounds(self.socket_timeout):
                 await connection.send_packed_command(connection.pack_commands(commands), check_health=False)
                 for _ in commands:
                     try:

@@ -8,6 +8,7 @@ from typing import Any
 
 from worker.model.errors import DuplicateError, StoreError
 from worker.process.ending import Ending
+from worker.process.instance import Instance
 from worker.runtime.execution import runs
 from worker.runtime.inbound.arrival import Arrival
 from worker.store import transitions
@@ -19,6 +20,8 @@ from worker.store.writer import Writer
 class FirstRun:
     """It is the instance's `Origin` too."""
 
+    _instance: Instance
+    """Made only once it has a place, as many more deliveries may wait for one."""
     _owned: Address | None = None
     _storing: asyncio.Lock | None = None
     _fingerprint: str | None = None
@@ -27,11 +30,9 @@ class FirstRun:
 
     def __init__(self, arrival: Arrival) -> None:
         self._arrival = arrival
-        self._core = core = arrival.entrance.core
+        self._core = arrival.entrance.core
         self._policy = policy = arrival.entrance.policy
         message, new = arrival.delivery.message, arrival.new
-        self._instance = core.new_instance(arrival.entrance.process, new.address, message)
-        self._instance.seed, self._instance.first_checkpoint.key = new.seed, new.key
         if (
             message.redelivered
             and policy.may_start_afresh
@@ -41,7 +42,7 @@ class FirstRun:
 
     async def admit(self) -> bool:
         """Wait for a place. Returns False, with none, if RabbitMQ is going to deliver the message again."""
-        core, process = self._core, self._instance.process
+        core, process, new = self._core, self._arrival.entrance.process, self._arrival.new
         suspect_at: int | None = core.suspects.threshold
         while True:
             core.admitting[self] = process.name
@@ -50,6 +51,12 @@ class FirstRun:
                     break
             finally:
                 del core.admitting[self]
+            self._instance = instance = core.new_instance(
+                process, new.address, self._arrival.delivery.message
+            )
+            instance.seed, instance.first_checkpoint.key = new.seed, new.key
+            if suspect_at is None:
+                runs.clear_when_it_advances(core, instance, self)
             if core.stopping or not self._arrival.delivery.alive:
                 self.leave()
                 return False
@@ -64,9 +71,8 @@ class FirstRun:
             if result != b"suspect":
                 self._crashes = int(result[1])
                 return True
-            core.places.leave(self._instance.process)
+            core.places.leave(process)
             await core.suspects.enter(self)
-            runs.clear_when_it_advances(core, self._instance, self)
             suspect_at = None
         core.suspects.leave(self)
         return False
