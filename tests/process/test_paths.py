@@ -15,6 +15,15 @@ CHOICES = {
     "if urgent:;     one(); else:;     two()",
     "one line": "ctx.step(pay if urgent else note, 'express' if urgent else 'standard')",
     "loop": f"for item in 'a':;     if urgent:;         {EXPRESS};     else:;         {STANDARD}",
+    "loop with a wait": f"for item in 'ab':;     if urgent:;         {EXPRESS};         break; "
+    f"    else:;         ctx.sleep(0);         {STANDARD};         break",
+    "loop with a guard": "for item in 'a':;     if not item:;         continue;     ctx.sleep(0); "
+    f"    if urgent:;         {EXPRESS};     else:;         {STANDARD}",
+    "in a try": f"if urgent:;     try:;         return {EXPRESS};     finally:;         pass; {STANDARD}",
+    "two ifs": f"if urgent:;     {EXPRESS}; if not urgent:;     {STANDARD}",
+    "except": f"try:;     1 / (not urgent);     {STANDARD}; except ZeroDivisionError:;     {EXPRESS}",
+    "a namesake": f"def ship():;     {STANDARD}; def ship():;     if urgent:;         {EXPRESS}; "
+    f"    else:;         {STANDARD}; ship()",
     "tasks": f"async def one():;     await {EXPRESS}; async def two():;     await {STANDARD}; "
     "if urgent:;     await asyncio.gather(one()); else:;     await asyncio.gather(two())",
 }
@@ -40,6 +49,20 @@ def test_a_message_of_the_other_branch_is_not_sent_and_a_rollback_goes_on(stack,
     stack.client.resume(found.id)
     stack.wait_status(found.id, "completed")
     assert (stack.journal.events(), stack.amqp.take("payout")) == (["standard"], [])
+
+
+def test_it_pauses_at_a_wait_though_the_recorded_line_is_edited_and_a_resume_goes_to_the_end(stack, deploy):
+    def lines(urgent, edit):
+        return (
+            f"if {urgent}:;     ctx.sleep(0);     {EXPRESS};     ctx.publish('payout', 1); "
+            f"else:;     {edit}{STANDARD};     ctx.publish('payout', 2)"
+        )
+
+    found = go_on(stack, deploy, lines("body", ""), lines("not body", "label = "), "paused")
+    assert found.error.startswith("the code calls ctx.sleep in one branch, but step note#1")
+    stack.client.resume(found.id)
+    stack.wait_status(found.id, "completed")
+    assert [body for _, body in stack.amqp.take("payout", 2)] == [b"2", b"1"]
 
 
 def rounds(first, second):
@@ -117,6 +140,29 @@ def test_a_new_wait_that_must_come_first_pauses_if_it_turns_another_task(stack, 
     found = upgraded_after(stack, deploy, order(AUDIT), order(f"{UPGRADE};     {AUDIT}"))
     assert found == ("paused", ["new_step"])
     assert stack.journal.events() == ["billing", "standard"]
+
+
+def test_a_new_wait_stays_behind_a_callback_that_another_task_has_got_meanwhile(stack, deploy):
+    def lines(above):
+        return (
+            f"got = []; async def one():;     {above};     {AUDIT}; async def two():; "
+            "    await ctx.receive('quoted');     got.append('quoted');     await ctx.receive('paid'); "
+            "    got.append('paid'); await asyncio.gather(one(), two())"
+        )
+
+    def answer(name, *then):
+        stack.client.send_callback(instance_id, name)
+        until(lambda: all(each in str(stack.client.get(instance_id).waiting_for) for each in then))
+        until(lambda: name not in str(stack.wait_status(instance_id, "waiting").waiting_for))
+
+    deploy(lines("pass"))
+    instance_id = stack.wait_status(stack.client.start("job", {}).id, "waiting").id
+    answer("quoted", "paid")
+    deploy(lines(UPGRADE))
+    answer("paid", "upgrade")
+    answer("upgrade", "go")
+    stack.client.send_callback(instance_id, "go")
+    assert stack.wait_status(instance_id, "completed").result == ["quoted", "paid", 1]
 
 
 def test_a_removed_step_does_not_wait_for_another_tasks_sleep(stack, deploy, monkeypatch):

@@ -34,6 +34,8 @@ from worker.store.records import Record, Tie
 if TYPE_CHECKING:
     from worker.process.calls import Call
 
+_NEVER_RECORDED = (":checkpoint", ":restart")
+
 
 class Matcher:
     """Raises `MismatchError` where it could only guess."""
@@ -83,16 +85,19 @@ class Matcher:
             self.doubts.clear(call, key)
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
             self.paths.note_given(call)
-        elif call.has_effect and not call.is_compensation:
+        elif not (call.is_time_limit or call.is_compensation or call.name in _NEVER_RECORDED):
             self._doubt_the_path(call)
         return key
 
     def _doubt_the_path(self, call: "Call") -> None:
-        if (key := self.paths.forsaken(call)) and (
-            mismatch := self.rounds.other_path(key, self._entries[key], call)
-        ):
+        if not (forsaken := self.paths.forsaken(call)):
+            return
+        key = forsaken[0].key
+        if mismatch := self.rounds.other_path(key, self._entries[key], call):
             self.doubts.add(key, mismatch)
             self.doubts.note_may_repeat(key, call)
+        else:  # so that the rest of this branch is not taken for those calls
+            self.ledger.passed.update(each.key for each in forsaken if not each.is_in_loop)
 
     def take_replaced(self) -> list[str]:
         """Return the entries whose tie has changed."""

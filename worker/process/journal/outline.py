@@ -6,7 +6,7 @@ import linecache
 import sys
 import threading
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from importlib.util import resolve_name
 from pathlib import Path
@@ -33,8 +33,8 @@ class Outline(NamedTuple):
     """The line and column at which each call of `ctx`'s kind ends whose value nothing can await."""
     calls: dict[str, list[tuple[range, str]]]
     """For each name of a function, the calls in it: their lines, and the name of what they call."""
-    choices: list[list[set[int]]]
-    """For each `if` and `match`, the lines that each of its branches leads to."""
+    functions: dict[tuple[str, int], ast.FunctionDef | ast.AsyncFunctionDef]
+    """By their name and first line, which is a decorator's if they have one."""
 
 
 def outline(filename: str) -> Outline:
@@ -67,7 +67,7 @@ def imported_files(filename: str, package: str | None) -> Iterator[tuple[str, Mo
 
 @functools.lru_cache(maxsize=128)
 def _read(filename: str) -> Outline:
-    found = Outline(set(), {}, set(), set(), set(), {}, [])
+    found = Outline(set(), {}, set(), set(), set(), {}, {})
     try:
         module = ast.parse("".join(linecache.getlines(filename)))
     except (SyntaxError, ValueError):  # the file has changed since it was imported
@@ -81,10 +81,8 @@ def _read(filename: str) -> Outline:
         elif isinstance(node, ast.Try | ast.TryStar) and node.finalbody:
             found.finals.update(range(node.finalbody[0].lineno, (node.end_lineno or 0) + 1))
         elif isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
-            found.calls.setdefault(node.name, []).extend(_calls_in(node))
-            found.choices.extend(_choices_in(node.body, set()))
-        elif isinstance(node, ast.IfExp) and _lines([node.body]).isdisjoint(_lines([node.orelse])):
-            found.choices.append([_lines([node.body]), _lines([node.orelse])])
+            found.calls.setdefault(node.name, []).extend(each[:2] for each in calls_in(node))
+            found.functions[node.name, min(each.lineno for each in (node, *node.decorator_list))] = node
         for value in _kept_in_vain(node) if isinstance(node, ast.AsyncFunctionDef) else _used_up(node):
             calls = (each for each in _parts_of(value) if _method_called(each) in CTX_METHODS)
             found.bare.update((each.end_lineno, each.end_col_offset) for each in calls)
@@ -99,35 +97,16 @@ def _read(filename: str) -> Outline:
     return found
 
 
-def _calls_in(function: ast.AST) -> Iterator[tuple[range, str]]:
+def calls_in(function: ast.AST) -> Iterator[tuple[range, str, str]]:
+    """Yield the lines of each call, the name of what it calls, and for `ctx.step` that of the step."""
     for node in ast.walk(function):
-        if isinstance(node, ast.Call) and (name := _method_called(node) or getattr(node.func, "id", None)):
-            yield range(node.lineno, (node.end_lineno or 0) + 1), name
+        if isinstance(node, ast.Call) and (name := _name_of(node.func)):
+            step = _name_of(node.args[0]) if name == "step" and node.args else ""
+            yield range(node.lineno, (node.end_lineno or 0) + 1), name, step
 
 
-def _choices_in(block: list[ast.stmt], after: set[int]) -> Iterator[list[set[int]]]:
-    """A branch has the lines that come after it too, unless it ends by leaving, as with `return`."""
-    for number, node in enumerate(block):
-        if isinstance(node, ast.If | ast.Match):
-            branches = (
-                [node.body, node.orelse] if isinstance(node, ast.If) else [each.body for each in node.cases]
-            )
-            rest = _lines(block[number + 1 :]) | after
-            yield [_lines(each) | (set() if _leaves(each) else rest) for each in branches]
-            for each in branches:
-                yield from _choices_in(each, set() if _leaves(each) else rest)
-        elif not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-            for part in (node, *getattr(node, "handlers", ())):
-                for name in ("body", "orelse", "finalbody"):
-                    yield from _choices_in(getattr(part, name, []), set())
-
-
-def _leaves(block: list[ast.stmt]) -> bool:
-    return bool(block) and isinstance(block[-1], ast.Return | ast.Raise | ast.Continue | ast.Break)
-
-
-def _lines(nodes: Sequence[ast.stmt | ast.expr]) -> set[int]:
-    return set(range(nodes[0].lineno, (nodes[-1].end_lineno or 0) + 1)) if nodes else set()
+def _name_of(node: ast.expr) -> str:
+    return getattr(node, "attr", "") or getattr(node, "id", "")
 
 
 def _used_up(node: ast.AST) -> list[ast.expr]:

@@ -1,116 +1,101 @@
-"""Seeing that a resumed run has turned into another branch of an `if` than the one that has had its effect.
+"""Seeing that a resumed run has turned into another branch than the one that has had its effect.
 
 A changed condition can do that, or an outcome that a deploy has put before the recorded ones. The journal
-cannot tell it from one step removed and another added, but the source can: the recorded line is still there.
+cannot tell it from one step removed and another added, but the source can: the recorded call is still there.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import source
-from worker.process.journal.identity import is_still_there
-from worker.process.journal.keys import free, task_of
+from worker.process.journal.branching import Mark, Turn, turns
+from worker.process.journal.keys import free, split_key
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.order import Order
-from worker.process.journal.outline import outline
-from worker.process.journal.ties import may_have_had_effect
+from worker.process.journal.ties import is_loose, may_have_had_effect
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
 
-Where = tuple[str, int | str]
-"""A task's suffix, and the site of a call in it or the function of a task that it has made."""
+_Index = dict[tuple[str, Mark], list[str]]
+"""Keys by a task's suffix, and a mark of a call that it has made. Each list has the earliest last."""
 
 
-class _Turn(NamedTuple):
-    """The branches that one function is in, on the way to a call."""
+class Forsaken(NamedTuple):
+    """A recorded effect in a branch that the code has now turned away from."""
 
-    rivals: set[int | str]
-    """The sites and the names of the calls that only its other branches make."""
-    earlier: set[int]
-    """The sites of the calls that its own branches have come to."""
+    key: str
     is_in_loop: bool
-
-
-@lru_cache(maxsize=4096)
-def _turns(lines: tuple[source.Line, ...]) -> list[_Turn]:
-    turns, outer, is_in_loop = [], 0, False
-    for line in lines:
-        here, shape = line.span.start, outline(line.file)
-        is_in_loop = is_in_loop or here in shape.loops
-        own, others = _branches_at(here, shape.choices)
-        turn, common = _Turn(set(), set(), is_in_loop), set[int | str]()
-        for number, name, sites in line.calls_beside(outer) if others else ():
-            (turn.rivals if number in others else common).update(sites, [name])
-            if number in own and number <= here:
-                turn.earlier.update(sites)
-        turn.rivals.difference_update(common)
-        turns.append(turn)
-        outer += line.checksum
-    return turns
-
-
-def _branches_at(line: int, choices: list[list[set[int]]]) -> tuple[set[int], set[int]]:
-    """Return the lines of the branches that a line is in, and those that only other branches lead to."""
-    own, others = set[int](), set[int]()
-    for branches in choices:
-        if taken := set[int]().union(*(each for each in branches if line in each)):
-            own |= taken
-            others |= set[int]().union(*branches) - taken
-    return own, others
 
 
 class Paths:
     def __init__(self, ledger: Ledger, order: Order) -> None:
         self._ledger = ledger
+        self._entries = ledger.entries
         self._order = order
         self._last_site: dict[str, int] = {}
 
     def note_given(self, call: "Call") -> None:
         self._last_site[call.branch.suffix] = call.site
 
-    def forsaken(self, call: "Call") -> str | None:
-        """Return the first recorded effect that the code cannot come to, now that it makes this new call."""
+    def forsaken(self, call: "Call") -> list[Forsaken]:
+        """Return those for a call that has no entry of its own, from the earliest."""
         if not self._ledger.left:
-            return None
-        keys = [*call.branch.forsaken, *self.forsaken_here(call.branch.suffix), *self._of_same_line(call)]
-        left = (key for key in keys if key not in self._ledger.taken)
-        return min(left, key=lambda key: self._ledger.entries[key].made or 0, default=None)
-
-    def forsaken_here(self, task: str, new_task: str = "") -> Iterator[str]:
-        """Yield recorded effects in the other branches of those that the current line is in."""
-        for turn in _turns(source.lines_here()) if self._ledger.left else ():
-            for where in turn.rivals - {new_task}:
-                key = self._first_left(task, where)
-                if key and not (turn.is_in_loop and self._may_be_for_later_round(key, task, turn)):
-                    yield key
-
-    def _may_be_for_later_round(self, key: str, task: str, turn: _Turn) -> bool:
-        is_due = (self._ledger.entries[key].made or 0) <= self._order.handed
-        return not is_due or self._last_site.get(task) in turn.earlier
-
-    def _of_same_line(self, call: "Call") -> list[str]:
-        """As in `ctx.step(express if is_urgent else standard)`."""
-        key = self._first_left(call.branch.suffix, call.site)
-        if key is None or call.has_twin or source.is_in_loop():
             return []
-        what = self._ledger.entries[key].what
-        return [key] if what != call.what and is_still_there(what) else []
+        found = [
+            *call.branch.forsaken,
+            *self.forsaken_here(call.branch.suffix, call),
+            *self._of_its_line(call),
+        ]
+        left = (each for each in found if each.key not in self._ledger.taken)
+        return sorted(left, key=lambda each: (self._entries[each.key].made or 0, each.key))
 
-    def _first_left(self, task: str, where: int | str) -> str | None:
-        return next(free(self._effects.get((task, where), []), self._ledger.taken), None)
+    def forsaken_here(self, task: str, call: "Call | None" = None) -> Iterator[Forsaken]:
+        """Yield those for the current line."""
+        for turn in turns(source.lines_here()) if self._ledger.left else ():
+            keys = self._first_left(self._effects, task, turn.rivals)
+            if not turn.is_in_loop or (keys and self._is_for_this_round(keys, task, turn, call)):
+                yield from (Forsaken(key, turn.is_in_loop) for key in keys)
+
+    def _is_for_this_round(self, keys: list[str], task: str, turn: Turn, call: "Call | None") -> bool:
+        """Whether another branch was next when the journal was here, and this round has not shown its own."""
+        calls = self._first_left(self._calls, task, turn.rivals)
+        if not any((self._entries[key].made or 0) <= self._order.handed for key in calls):
+            return False
+        if call and call.digests.checksums in filter(None, (self._entries[key].checksums for key in keys)):
+            return True
+        last = self._last_site.get(task)
+        return last not in turn.earlier or (call is not None and last == call.site)
+
+    def _of_its_line(self, call: "Call") -> Iterator[Forsaken]:
+        """As in `ctx.step(express if is_urgent else standard)`."""
+        for key in self._first_left(self._effects, call.branch.suffix, {call.site}):
+            if split_key(key)[0][0] != call.name and not (call.has_twin or source.is_in_loop()):
+                yield Forsaken(key, False)
+
+    def _first_left(self, index: _Index, task: str, marks: set[Mark]) -> list[str]:
+        firsts = (next(free(index.get((task, mark), []), self._ledger.taken), None) for mark in marks)
+        return list(filter(None, firsts))
 
     @cached_property
-    def _effects(self) -> dict[Where, list[str]]:
-        """Each list has the earliest last."""
-        entries, found = self._ledger.entries, defaultdict[Where, list[str]](list)
-        for key in sorted(entries, key=lambda key: entries[key].made or 0, reverse=True):
-            if entries[key].site and may_have_had_effect(key, entries[key]):
-                task = task_of(key)
-                found[task, entries[key].site].append(key)
-                while task:
-                    task, _, made = task.rpartition("@")
-                    found[task, made.rpartition(":")[0]].append(key)
+    def _calls(self) -> _Index:
+        found: _Index = defaultdict(list)
+        for key, entry in sorted(self._entries.items(), key=lambda each: -(each[1].made or 0)):
+            if not entry.site or is_loose(entry):
+                continue
+            (name, task), _ = split_key(key)
+            found[task, entry.site].append(key)
+            found[task, name].append(key)
+            while task:
+                task, _, made = task.rpartition("@")
+                found[task, made.rpartition(":")[0]].append(key)
         return found
+
+    @cached_property
+    def _effects(self) -> _Index:
+        return {
+            where: [key for key in keys if may_have_had_effect(key, self._entries[key])]
+            for where, keys in self._calls.items()
+        }

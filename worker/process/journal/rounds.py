@@ -75,7 +75,7 @@ class Rounds:
 
     def other_path(self, key: str, entry: Record, call: "Call") -> MismatchError | None:
         """Return None if an operator has accepted that the code leaves this entry's branch."""
-        verdict = f"{ACCEPTED}path:{key}:"
+        verdict = f"{ACCEPTED}path:{call.code:x}:{entry.site:x}"
         return None if verdict in self._records else mismatches.other_path(call, key, entry, verdict)
 
     def _variation_for(self, call: Made) -> Variation | None:

@@ -1,5 +1,6 @@
 """Where in the process's source a call is made. A line is known by its text, and not by its number."""
 
+import ast
 import functools
 import linecache
 import re
@@ -11,7 +12,7 @@ from itertools import islice
 from types import CodeType, FrameType
 from typing import NamedTuple
 
-from worker.process.journal.outline import CTX_METHODS, fingerprint, imported_files, outline
+from worker.process.journal.outline import CTX_METHODS, calls_in, fingerprint, imported_files, outline
 from worker.store.records import ANSWER, RESULT
 
 
@@ -119,11 +120,11 @@ class Line(NamedTuple):
     def checksum(self) -> int:
         return _checksum(_text(self.file, self.span))
 
-    def calls_beside(self, outer: int) -> Iterator[tuple[int, str, set[int]]]:
-        """Yield the line, name and sites of each call in its function. `outer` is what its callers add."""
-        for lines, name in outline(self.file).calls.get(self.code.co_name, ()):
+    def calls_in(self, function: ast.AST, outer: int) -> Iterator[tuple[int, set[int | str]]]:
+        """Yield the line of each call in its function, with its sites and name. Callers add `outer`."""
+        for lines, name, step in calls_in(function):
             inner = _sites_of(lines, name, self.file, self.package, _HELPER_DEPTH + 1)
-            yield lines.start, name, {(outer + each) & _MASK for each in inner}
+            yield lines.start, {step or name, *((outer + each) & _MASK for each in inner)}
 
 
 def lines_here() -> tuple[Line, ...]:

@@ -10,6 +10,7 @@ from worker.process.journal import source
 if TYPE_CHECKING:
     from worker.process.calls import Call
     from worker.process.flow import Flow
+    from worker.process.journal.paths import Forsaken
     from worker.process.tasks.scheduler import Scheduler
 
 current_branch: ContextVar["Branch | None"] = ContextVar("branch", default=None)
@@ -27,8 +28,8 @@ class Branch:
     in_finally = False
     is_made_in_loop = False
     """Known only in a resumed run."""
-    forsaken: Sequence[str] = ()
-    """The keys of recorded effects in other branches of an `if` than those in which it was made."""
+    forsaken: "Sequence[Forsaken]" = ()
+    """Recorded effects in other branches of an `if` than those in which it was made."""
     is_one_call = False
     """Whether it was made of a call, and not of a function of the user's."""
     told = False
@@ -60,7 +61,7 @@ class Branch:
         child.in_finally = flow.standing.cancel_requested and self.is_cleaning_up()
         child.is_made_in_loop = self.is_made_in_loop or (bool(flow.journal.records) and source.is_in_loop())
         if matcher := flow.journal.matcher:
-            child.forsaken = [*self.forsaken, *matcher.paths.forsaken_here(self.suffix, name)]
+            child.forsaken = [*self.forsaken, *matcher.paths.forsaken_here(self.suffix)]
         return child
 
     def is_cleaning_up(self) -> bool:

@@ -122,7 +122,8 @@ class Pending:
     def _is_overtaken(self, call: Call) -> bool:
         return self._flow.journal.order.has_outcomes_through(call.overtaken_at)
 
-    def _overtake_early_calls(self) -> None:
+    def overtake_early_calls(self) -> None:
+        """The run acts on what it has got so far, so no later run may put their outcomes before that."""
         self._early = {call for call in self._early if call.key in self.calls and call.position is None}
         for call in self._early:
             self._flow.journal.overtake(call)
@@ -138,7 +139,7 @@ class Pending:
         for call in calls:
             call.context.run(flow.before_performing, call)
         if self._early and any(call.has_effect for call in calls):
-            self._overtake_early_calls()
+            self.overtake_early_calls()
         for call in calls:
             self.held.pop(call.key, None)
             self.working.add(call)

@@ -149,8 +149,11 @@ class Scheduler:
     def _hand(self, call: Call) -> None:
         self.pending.remove(call)
         if isinstance(call.outcome, Record):
-            self._flow.journal.contested |= call.position is None
+            is_first_time = call.position is None
+            self._flow.journal.contested |= is_first_time
             self._flow.hand(call, call.outcome)
+            if is_first_time and not call.is_time_limit:
+                self.pending.overtake_early_calls()
         self.stillness.note_progress() if call.is_durable else self.stillness.stir()
         call.hand_over()
 

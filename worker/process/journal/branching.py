@@ -1,0 +1,114 @@
+"""Which calls a process can no longer come to, going by the branches that its current line is in."""
+
+import ast
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from worker.process.journal import source
+from worker.process.journal.outline import outline
+
+Mark = int | str
+"""A call's site, or the name of a step or of a task's function."""
+_Lines = set[int]
+
+
+class Turn(NamedTuple):
+    """One branch that has been taken on the way to a call."""
+
+    rivals: set[Mark]
+    """The calls that only the other branches lead to."""
+    earlier: set[Mark]
+    """Those that this branch has come to."""
+    is_in_loop: bool
+
+
+@lru_cache(maxsize=4096)
+def turns(path: tuple[source.Line, ...]) -> list[Turn]:
+    found, outer, is_in_loop = [], 0, False
+    for line in path:
+        here, shape = line.span.start, outline(line.file)
+        is_in_loop = is_in_loop or here in shape.loops
+        if function := shape.functions.get((line.code.co_name, line.code.co_firstlineno)):
+            calls = list(line.calls_in(function, outer))
+            for own, others in _choices_at(here, function):
+                rivals = _marks(calls, others) - _marks(calls, _lines(function.body) - others)
+                found.append(Turn(rivals, _marks(calls, {each for each in own if each <= here}), is_in_loop))
+        outer += line.checksum
+    return found
+
+
+def _marks(calls: list[tuple[int, set[Mark]]], lines: _Lines) -> set[Mark]:
+    return set[Mark]().union(*(marks for line, marks in calls if line in lines))
+
+
+def _choices_at(
+    line: int, function: ast.FunctionDef | ast.AsyncFunctionDef
+) -> Iterator[tuple[_Lines, _Lines]]:
+    """Yield the lines of each branch that a line is in, and those that only its alternatives lead to."""
+    conditionals = (each for each in ast.walk(function) if isinstance(each, ast.IfExp))
+    choices = [[_lines([each.body]), _lines([each.orelse])] for each in conditionals]
+    for branches in (*choices, *_choices_in(function.body, set())):
+        own = _Lines().union(*(each for each in branches if line in each))
+        if own and (others := _Lines().union(*branches) - own):
+            yield own, others
+    for node in ast.walk(function):
+        # Only this way round, as a step may now succeed whose failure had led to the handler.
+        if isinstance(node, ast.Try | ast.TryStar) and line in (own := _lines(node.handlers)):
+            yield own, _lines(node.body) | _lines(node.orelse)
+
+
+def _choices_in(block: list[ast.stmt], after: _Lines) -> Iterator[list[_Lines]]:
+    """A branch has the lines that come after it too, unless it ends by leaving, as with `return`."""
+    for number, node in enumerate(block):
+        rest = _lines(block[number + 1 :]) | after
+        branches = [(each, set() if _leaves(each) else rest) for each in _blocks_in(node)]
+        if isinstance(node, ast.If | ast.Match):
+            yield [_lines(each) | further for each, further in branches]
+        if isinstance(node, ast.If):
+            others = (each for each in block[number + 1 :] if isinstance(each, ast.If))
+            yield from ([_lines(node.body), _lines(each.body)] for each in others if _may_exclude(node, each))
+        for each, further in branches:
+            is_loop = isinstance(node, ast.For | ast.AsyncFor | ast.While)
+            yield from _choices_in(each, set() if is_loop else further)
+
+
+def _blocks_in(node: ast.stmt) -> list[list[ast.stmt]]:
+    if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+        return []
+    parts = (node, *getattr(node, "handlers", ()), *getattr(node, "cases", ()))
+    return [
+        getattr(part, name)
+        for part in parts
+        for name in ("body", "orelse", "finalbody")
+        if hasattr(part, name)
+    ]
+
+
+def _leaves(block: list[ast.stmt]) -> bool:
+    match block[-1] if block else None:
+        case ast.Return() | ast.Raise() | ast.Continue() | ast.Break():
+            return True
+        case ast.With(body=body) | ast.AsyncWith(body=body):
+            return _leaves(body)
+        case ast.If(body=body, orelse=orelse):
+            return _leaves(body) and _leaves(orelse)
+        case ast.Try(body=body, orelse=orelse):
+            return _leaves(orelse or body)
+    return False
+
+
+def _may_exclude(one: ast.If, other: ast.If) -> bool:
+    """Whether two tests ask different things of one value, as `big` and `not big` do."""
+    return ast.dump(one.test) != ast.dump(other.test) and _subject(one.test) == _subject(other.test)
+
+
+def _subject(test: ast.expr) -> str:
+    match test:
+        case ast.UnaryOp(ast.Not(), inner) | ast.Compare(inner):
+            return _subject(inner)
+    return ast.dump(test)
+
+
+def _lines(nodes: Sequence[ast.stmt | ast.expr | ast.ExceptHandler]) -> _Lines:
+    return set(range(nodes[0].lineno, (nodes[-1].end_lineno or 0) + 1)) if nodes else set()
