@@ -789,3 +789,21 @@ def test_a_failed_attempt_in_a_handler_does_not_hide_the_handlers_later_calls(st
     stack.client.retry(failed.id)
     steps = stack.wait_status(failed.id, "completed").steps
     assert {each.name for each in steps if each.set_aside} == {"flaky#1", "note#1"}
+
+
+def test_a_loop_that_a_retry_has_opened_is_not_taken_for_one_that_grew(stack):
+    def job(ctx, body):
+        failure = None
+        try:
+            ctx.step(shaky, "charge")
+            for _ in range(3):
+                ctx.sleep(0.01)
+                ctx.step(effect, "ship", object())
+        except StepError as error:
+            failure = error
+        ctx.step(effect, "log")
+        if failure:
+            raise failure
+
+    retried(stack, failed(stack, job), "charge")
+    assert stack.journal.events() == ["charge", "log", "charge", "ship", "ship", "ship"]

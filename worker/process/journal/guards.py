@@ -15,7 +15,7 @@ from worker.process.journal.likeness import (
 )
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.rounds import Rounds
-from worker.process.journal.ties import has_had_effect
+from worker.process.journal.ties import has_had_effect, is_loose
 from worker.process.journal.variation import split
 from worker.store.records import Record
 
@@ -49,9 +49,14 @@ class Guards:
             self._last_of_line[line] = key
         elif (last := self._last_of_line.pop(line, None)) and call.has_effect and not call.tie:
             entry = self._entries[last]
-            had_ended = call.branch.scheduler is None and self._order.head is not None
-            if entry.made is not None and (entry.tie or had_ended):
+            if entry.made is not None and (entry.tie or self._had_gone_on(entry, call)):
                 self._rounds.check_extra(last, entry, call)
+
+    def _had_gone_on(self, entry: Record, call: "Call") -> bool:
+        """Whether a run has made other calls after an entry's. Those that a retry left came before it."""
+        if call.branch.scheduler is not None or (head := self._order.head) is None:
+            return False
+        return not (was_put_between(entry) and is_loose(self._entries[head.key]))
 
     def check_none_is_moved_below(self, call: "Call", own: Record) -> None:
         """The process could fail or be cancelled at an unfinished call, unaware of a step that has run."""
