@@ -91,6 +91,8 @@ class Call:
         place: source.Place | None = None,
     ) -> None:
         self.instance = instance
+        # Read many times for each step, which is slow while they are only the class's.
+        self.entry = self.tie = self.position = self.driver = self.wait = None
         self.name = name
         self.what = what
         self.digests = digests

@@ -35,8 +35,13 @@ def handle_signals(handler: Any) -> None:
 class EngineLoop(uvloop.Loop):
     """Withholds each connection that is made on it: pika's by their descriptors, and redis-py's."""
 
+    _known_writer: object = None
+
     def add_writer(self, fd: Any, callback: Any, *args: Any) -> None:  # type: ignore[override]
-        withhold(fd if isinstance(fd, int) else fd.fileno())
+        # pika does this for each ack, and a look at the descriptor hands the global lock to the steps.
+        if (fd, callback) != self._known_writer:
+            self._known_writer = fd, callback
+            withhold(fd if isinstance(fd, int) else fd.fileno())
         super().add_writer(fd, callback, *args)
 
     async def create_connection(self, *args: Any, **options: Any) -> Any:
