@@ -14,6 +14,7 @@ CHOICES = {
     "helpers": f"def one():;     {EXPRESS}; def two():;     {STANDARD}; "
     "if urgent:;     one(); else:;     two()",
     "one line": "ctx.step(pay if urgent else note, 'express' if urgent else 'standard')",
+    "one edited line": f"{EXPRESS} if URGENT else {STANDARD}",
     "loop": f"for item in 'a':;     if urgent:;         {EXPRESS};     else:;         {STANDARD}",
     "loop with a wait": f"for item in 'ab':;     if urgent:;         {EXPRESS};         break; "
     f"    else:;         ctx.sleep(0);         {STANDARD};         break",
@@ -31,7 +32,8 @@ CHOICES = {
 
 @pytest.mark.parametrize("choice", CHOICES)
 def test_a_changed_condition_pauses_before_the_other_branch_runs_too(stack, deploy, choice):
-    before, after = (f"urgent = {each}; {CHOICES[choice]}" for each in (False, True))
+    lines = (f"urgent = {each}; {CHOICES[choice]}".replace("URGENT", str(each)) for each in (False, True))
+    before, after = lines
     found = go_on(stack, deploy, before, after, "paused")
     assert "step pay" in found.error
     assert "has run already in another" in found.error

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from worker.process.journal import source
-from worker.process.journal.outline import outline
+from worker.process.journal.outline import name_of, outline
 
 Mark = int | str
 """A call's site, or the name of a step or of a task's function."""
@@ -34,6 +34,9 @@ def turns(path: tuple[source.Line, ...]) -> list[Turn]:
             for own, others in _choices_at(here, function):
                 rivals = _marks(calls, others) - _marks(calls, _lines(function.body) - others)
                 found.append(Turn(rivals, _marks(calls, {each for each in own if each <= here}), is_in_loop))
+            elsewhere = _marks(calls, _lines(function.body) - set(line.span))
+            if names := _chosen_within(line.span, function) - elsewhere:
+                found.append(Turn(names, set(), is_in_loop))
         outer += line.checksum
     return found
 
@@ -56,6 +59,15 @@ def _choices_at(
         # Only this way round, as a step may now succeed whose failure had led to the handler.
         if isinstance(node, ast.Try | ast.TryStar) and line in (own := _lines(node.handlers)):
             yield own, _lines(node.body) | _lines(node.orelse)
+
+
+def _chosen_within(span: range, function: ast.AST) -> set[Mark]:
+    """Return the names among which a call's own lines choose, as in `express if is_urgent else standard`."""
+    conditionals = (
+        each for each in ast.walk(function) if isinstance(each, ast.IfExp) and each.lineno in span
+    )
+    parts = (node for each in conditionals for side in (each.body, each.orelse) for node in ast.walk(side))
+    return {name_of(node) for node in parts} - {""}
 
 
 def _choices_in(block: list[ast.stmt], after: _Lines) -> Iterator[list[_Lines]]:

@@ -100,12 +100,12 @@ def _read(filename: str) -> Outline:
 def calls_in(function: ast.AST) -> Iterator[tuple[range, str, str]]:
     """Yield the lines of each call, the name of what it calls, and for `ctx.step` that of the step."""
     for node in ast.walk(function):
-        if isinstance(node, ast.Call) and (name := _name_of(node.func)):
-            step = _name_of(node.args[0]) if name == "step" and node.args else ""
+        if isinstance(node, ast.Call) and (name := name_of(node.func)):
+            step = name_of(node.args[0]) if name == "step" and node.args else ""
             yield range(node.lineno, (node.end_lineno or 0) + 1), name, step
 
 
-def _name_of(node: ast.expr) -> str:
+def name_of(node: ast.AST) -> str:
     return getattr(node, "attr", "") or getattr(node, "id", "")
 
 
