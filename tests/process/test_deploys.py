@@ -292,16 +292,17 @@ def test_a_new_wait_above_a_tasks_recorded_steps_holds_them_across_runs(stack, d
     assert stack.journal.events() == ["a", "b"]
 
 
-def test_a_new_wait_stays_behind_what_another_task_has_acted_on_meanwhile(stack, deploy):
-    def lines(above, below):
-        first = f"async def first():; {above}    await {A};     got.append('a')"
-        second = f"async def second():;     await ctx.sleep(0.3);     got.append('slept'){below}"
-        return f"got = []; {first}; {second}; await asyncio.gather(first(), second())"
+def two_tasks(above, below):
+    first = f"async def first():; {above}    await {A};     got.append('a')"
+    second = f"async def second():;     await ctx.sleep(0.3);     got.append('slept'){below}"
+    return f"got = []; {first}; {second}; await asyncio.gather(first(), second())"
 
-    deploy(lines("", ""))
+
+def test_a_new_wait_stays_behind_what_another_task_has_acted_on_meanwhile(stack, deploy):
+    deploy(two_tasks("", ""))
     handle = stack.client.start("job", {})
     waits_for_go(stack, handle.id)
-    deploy(lines("    await ctx.receive('approved'); ", ";     await ctx.step(pay, ' '.join(got))"))
+    deploy(two_tasks("    await ctx.receive('approved'); ", ";     await ctx.step(pay, ' '.join(got))"))
     stack.client.send_callback(handle.id, "go")
     until(lambda: "callback approved" in str(stack.wait_status(handle.id, "waiting").waiting_for))
     assert paid(stack) == ["slept 0"]
@@ -312,16 +313,11 @@ def test_a_new_wait_stays_behind_what_another_task_has_acted_on_meanwhile(stack,
 
 @pytest.mark.parametrize(("meanwhile", "status"), [("answer", "completed"), ("cancel", "cancelled")])
 def test_a_new_wait_stays_behind_a_step_that_a_crash_has_cut_short(stack, deploy, meanwhile, status):
-    def lines(above, below):
-        first = f"async def first():; {above}    await {A};     got.append('a')"
-        second = f"async def second():;     await ctx.sleep(0.3);     got.append('slept'){below}"
-        return f"got = []; {first}; {second}; await asyncio.gather(first(), second())"
-
-    deploy(lines("", ""))
+    deploy(two_tasks("", ""))
     handle = stack.client.start("job", {})
     waits_for_go(stack, handle.id)
     payment = ";     await ctx.step(pay_async, 'slow' if got == ['slept'] else 'another path')"
-    new = lines("    await ctx.receive('approved'); ", payment)
+    new = two_tasks("    await ctx.receive('approved'); ", payment)
     worker = deploy(new)
     stack.client.send_callback(handle.id, "go")
     stack.journal.wait("pay")

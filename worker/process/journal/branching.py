@@ -67,7 +67,7 @@ def _chosen_within(span: range, function: ast.AST) -> set[Mark]:
         each for each in ast.walk(function) if isinstance(each, ast.IfExp) and each.lineno in span
     )
     parts = (node for each in conditionals for side in (each.body, each.orelse) for node in ast.walk(side))
-    return {name_of(node) for node in parts} - {""}
+    return {name for node in parts if (name := name_of(node))}
 
 
 def _choices_in(block: list[ast.stmt], after: _Lines) -> Iterator[list[_Lines]]:
