@@ -80,6 +80,8 @@ class Facts:
     @property
     def recovered(self) -> bool:
         """Whether the instance has ever been taken over from a worker that died."""
+        if self._instance.recovered and (matcher := self._instance.journal.matcher):
+            matcher.paths.turns_on_purpose = True
         return self._instance.recovered
 
     def add_compensation(self, function: Callable[P, object], /, *args: P.args, **kwargs: P.kwargs) -> None:

@@ -32,6 +32,8 @@ class Forsaken(NamedTuple):
 
 class Paths:
     def __init__(self, ledger: Ledger, order: Order) -> None:
+        self.turns_on_purpose = False
+        """Whether the process has found `ctx.recovered` true, on which it is free to branch."""
         self._ledger = ledger
         self._entries = ledger.entries
         self._order = order
@@ -42,7 +44,7 @@ class Paths:
 
     def forsaken(self, call: "Call") -> list[Forsaken]:
         """Return those for a call that has no entry of its own, from the earliest."""
-        if not self._ledger.left:
+        if self.turns_on_purpose or not self._ledger.left:
             return []
         found = [
             *call.branch.forsaken,
