@@ -4,7 +4,7 @@ from itertools import chain, islice
 from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches, source
-from worker.process.journal.keys import free, split_key
+from worker.process.journal.keys import free, split_key, task_of
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.likeness import (
     SAME_CALL,
@@ -65,9 +65,7 @@ class Guards:
         for _, kind, key in self._order.ahead_through(own.made):
             entry = self._entries[key]
             is_skipped = kind == OUTCOME and key not in self._ledger.taken and has_had_effect(key, entry)
-            is_sure = split_key(key)[0][1] == call.branch.suffix and not (
-                entry.has_twin or was_put_between(entry)
-            )
+            is_sure = task_of(key) == call.branch.suffix and not (entry.has_twin or was_put_between(entry))
             if is_skipped and is_sure and source.is_made_below(entry.site):
                 self._rounds.check_moved(key, entry, call)
 
@@ -80,7 +78,7 @@ class Guards:
             if (
                 entry.made is not None
                 and entry.made <= self._order.handed
-                and split_key(key)[0][1] != call.branch.suffix
+                and task_of(key) != call.branch.suffix
             ):
                 raise mismatches.other_task(call, key, entry)
 

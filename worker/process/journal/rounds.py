@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches, source
-from worker.process.journal.keys import is_key, split_key
+from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.variation import Made, Variation, fits
 from worker.store.records import ACCEPTED, Record
@@ -104,6 +104,6 @@ class Rounds:
     @cached_property
     def _like_tasks(self) -> set[str]:
         """The suffixes, less their numbers, that several tasks have had."""
-        suffixes = {split_key(field)[0][1] for field in self._records if is_key(field)}
+        suffixes = {task_of(field) for field in self._records if is_key(field)}
         counts = Counter(_TASK_NUMBER.sub("", each) for each in suffixes)
         return {each for each, count in counts.items() if count > 1}

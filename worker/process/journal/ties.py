@@ -18,7 +18,7 @@ from itertools import takewhile
 from typing import TYPE_CHECKING
 
 from worker.process.journal import source
-from worker.process.journal.keys import free, is_key, join_key, split_key
+from worker.process.journal.keys import free, is_key, join_key, split_key, task_of
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.variation import ANY, fits, split
 from worker.store.records import Record, Tie
@@ -148,7 +148,7 @@ class Ties:
             self._note_replaced(call)
         self._lines_seen.add(_line_of(call.name, call.site))
         if key:
-            self._tasks[call.branch.suffix] = split_key(key)[0][1]
+            self._tasks[call.branch.suffix] = task_of(key)
         return key, None if key else doubt
 
     def note_given(self, key: str, call: "Call") -> None:
@@ -247,7 +247,7 @@ class Ties:
     def _is_in_task(self, key: str, call: "Call", by_arguments: bool = False) -> bool:
         """A new task changes the numbers of the later ones, so arguments find a call in another task too."""
         own = self._tasks.get(call.branch.suffix, call.branch.suffix)
-        return split_key(key)[0][1] in (own, call.branch.suffix) or by_arguments
+        return task_of(key) in (own, call.branch.suffix) or by_arguments
 
     def _is_in_later_round(self, entry: Record) -> bool:
         """Whether an entry comes after a line that this run has been to, and has yet to come back to."""
