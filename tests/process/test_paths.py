@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.deploys import go_on, paid
+from tests.support.deploys import crash_in, go_on, paid
 from tests.support.journal import until
 
 EXPRESS, STANDARD = "ctx.step(pay, 'express')", "ctx.step(note, 'standard')"
@@ -13,6 +13,12 @@ CHOICES = {
     "early return": f"def ship():;     if urgent:;         return {EXPRESS};     {STANDARD}; ship()",
     "helpers": f"def one():;     {EXPRESS}; def two():;     {STANDARD}; "
     "if urgent:;     one(); else:;     two()",
+    "a table": f"def one():;     {EXPRESS}; def two():;     {STANDARD}; {{True: one, False: two}}[urgent]()",
+    "a table in a loop": f"def one():;     {EXPRESS}; def two():;     {STANDARD}; "
+    "for ship in [one if urgent else two]:;     ship()",
+    "a table of lambdas": f"ways = [;     lambda: {STANDARD},;     lambda: {EXPRESS},; ]; ways[urgent]()",
+    "methods": f"class One:;     def ship():;         {EXPRESS}; class Two:;     def ship():; "
+    f"        {STANDARD}; carrier = One if urgent else Two; carrier.ship()",
     "one line": "ctx.step(pay if urgent else note, 'express' if urgent else 'standard')",
     "one edited line": f"{EXPRESS} if URGENT else {STANDARD}",
     "loop": f"for item in 'a':;     if urgent:;         {EXPRESS};     else:;         {STANDARD}",
@@ -67,6 +73,24 @@ def test_it_pauses_at_a_wait_though_the_recorded_line_is_edited_and_a_resume_goe
     assert [body for _, body in stack.amqp.take("payout", 2)] == [b"2", b"1"]
 
 
+@pytest.mark.parametrize(
+    ("reading", "status"),
+    [
+        ("print(f'recovered: {ctx.recovered}'); urgent = URGENT", "paused"),
+        ("import logging; logging.getLogger('shop').info('%s', ctx.recovered); urgent = URGENT", "paused"),
+        ("urgent = ctx.recovered", "completed"),
+    ],
+)
+def test_only_a_run_that_may_act_on_being_recovered_is_free_to_turn(stack, deploy, reading, status):
+    choice = f"if urgent:;     ctx.step(crm.create); else:;     {STANDARD}"
+    lines = f"{reading}; {choice}; ctx.step(pay, 'slow')"
+    instance_id = crash_in(stack, deploy, lines.replace("URGENT", "False"), 1)
+    deploy(lines.replace("URGENT", "True"), wait=False)
+    stack.client.send_callback(instance_id, "go")
+    stack.wait_status(instance_id, status)
+    assert stack.journal.events().count("crm") == (status == "completed")
+
+
 def rounds(first, second):
     return f"for item in 'aba':;     if item == 'a':; {first};     else:; {second}"
 
@@ -89,6 +113,12 @@ def test_a_step_that_is_only_added_to_a_branch_goes_on(stack, deploy, before, af
     go_on(stack, deploy, before, after, "completed")
     assert stack.journal.events().count("crm") == added
     assert len(stack.journal.events()) == added + (1 if before == STANDARD else 3)
+
+
+def test_a_step_that_is_added_to_a_helper_from_a_table_goes_on(stack, deploy):
+    lines = f"def one():;     {EXPRESS}; def two():;     {{}};     {STANDARD}; [one, two][1]()"
+    go_on(stack, deploy, lines.format("pass"), lines.format("ctx.step(crm.create)"), "completed")
+    assert stack.journal.events() == ["standard", "crm"]
 
 
 def order(listen, above_quote="pass", last="gather(listen(), ship())"):

@@ -807,3 +807,37 @@ def test_a_loop_that_a_retry_has_opened_is_not_taken_for_one_that_grew(stack):
 
     retried(stack, failed(stack, job), "charge")
     assert stack.journal.events() == ["charge", "log", "charge", "ship", "ship", "ship"]
+
+
+def test_of_two_retried_steps_the_quicker_still_comes_after_what_its_failure_came_after(stack):
+    @step(retry=Retry(attempts=1))
+    async def takes(name, seconds):
+        await asyncio.sleep(seconds[is_open("mended")])
+        if not is_open("mended"):
+            raise ConnectionError(name)
+
+    async def job(ctx, body):
+        seen, tried = [], asyncio.Event()
+
+        async def early():
+            try:
+                await ctx.step(takes, "early", (0, 0.5))
+            finally:
+                tried.set()
+
+        async def between():
+            await tried.wait()
+            await ctx.step(effect, "between")
+            seen.append("between")
+
+        async def late():
+            await ctx.step(takes, "late", (0.5, 0))
+            seen.append("late")
+
+        outcomes = await asyncio.gather(early(), between(), late(), return_exceptions=True)
+        if errors := list(filter(None, outcomes)):
+            raise ExceptionGroup("some have failed", errors)
+        return seen
+
+    assert retried(stack, failed(stack, job), "mended").result == ["between", "late"]
+    assert stack.journal.events() == ["between"]

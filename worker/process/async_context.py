@@ -80,7 +80,8 @@ class Facts:
     @property
     def recovered(self) -> bool:
         """Whether the instance has ever been taken over from a worker that died."""
-        if self._instance.recovered and (matcher := self._instance.journal.matcher):
+        matcher = self._instance.journal.matcher
+        if matcher and self._instance.recovered and not source.only_logs(sys._getframe(1)):
             matcher.paths.turns_on_purpose = True
         return self._instance.recovered
 

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import zip_longest
 from typing import NamedTuple
 
 from worker.process.journal import source
@@ -26,7 +27,7 @@ class Turn(NamedTuple):
 @lru_cache(maxsize=4096)
 def turns(path: tuple[source.Line, ...]) -> list[Turn]:
     found, outer, is_in_loop = [], 0, False
-    for line in path:
+    for line, helper in zip_longest(path, path[1:]):
         here, shape = line.span.start, outline(line.file)
         is_in_loop = is_in_loop or here in shape.loops
         if function := shape.functions.get((line.code.co_name, line.code.co_firstlineno)):
@@ -37,6 +38,8 @@ def turns(path: tuple[source.Line, ...]) -> list[Turn]:
             elsewhere = _marks(calls, _lines(function.body) - set(line.span))
             if names := _chosen_within(line.span, function) - elsewhere:
                 found.append(Turn(names, set(), is_in_loop))
+        if helper and (rivals := set[Mark](line.other_helpers(helper, outer))):
+            found.append(Turn(rivals, set(), is_in_loop))
         outer += line.checksum
     return found
 

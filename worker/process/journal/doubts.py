@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from worker.process.journal.keys import split_key
+from worker.process.journal.keys import is_within, task_of
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.ties import has_arguments_of
 from worker.store.records import Record, Tie
@@ -53,7 +53,7 @@ class Doubts:
         if key not in self._wanted or has_arguments_of(entry, call):
             self.open.pop(key, None)
         for earlier in list(self._unconfirmed):
-            position, (_, task) = self._entries[earlier].position, split_key(earlier)[0]
-            if position is not None and position <= (entry.made or 0) and task.startswith(call.branch.suffix):
+            position, task = self._entries[earlier].position, task_of(earlier)
+            if position is not None and position <= (entry.made or 0) and is_within(task, call.branch.suffix):
                 self._unconfirmed.remove(earlier)
                 del self.open[earlier]

@@ -292,7 +292,7 @@ class Journal:
 
     def overtake(self, call: "Call") -> None:
         """Note that the run has an effect, or gets a new outcome, while a new call is unfinished."""
-        call.overtaken_at = self.order.handed if self.order.head else math.inf
+        call.overtaken_at = max(call.overtaken_at, self.order.handed) if self.order.head else math.inf
         if call.entry is not None and call.entry.is_new and call.entry.overtaken_at < call.overtaken_at:
             call.entry = call.entry._replace(overtaken_at=call.overtaken_at)
             self._checkpoints.record(call.field, call.entry)

@@ -1,15 +1,9 @@
 """What a resumed run has made of the journal's entries so far."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
-from worker.process.journal.likeness import (
-    Index,
-)
+from worker.process.journal.likeness import Index
 from worker.store.records import Record
-
-if TYPE_CHECKING:
-    pass
 
 
 class Ledger:

@@ -120,6 +120,22 @@ class Line(NamedTuple):
     def checksum(self) -> int:
         return _checksum(_text(self.file, self.span))
 
+    def other_helpers(self, helper: "Line", outer: int) -> set[int]:
+        """Return the sites to which it would lead if it called another function than that of this helper."""
+        name, span = helper.code.co_name, self.span
+        named = {
+            called for lines, called in outline(self.file).calls.get(self.code.co_name, ()) if lines == span
+        }
+        # Unless it names the helper, as a method's call does, it has got that from a table or a variable.
+        files = _files_near(self.file, self.package)
+        names = {name} if name in named else {each for path, _ in files for each in outline(path).calls}
+        sites = {site for each in names for site in _sites_in(each, self.file, self.package, _HELPER_DEPTH)}
+        own_lines = set(_spans(helper.code))
+        for lines, called in outline(helper.file).calls.get(name, ()):
+            if lines in own_lines:
+                sites -= _sites_of(lines, called, helper.file, helper.package, _HELPER_DEPTH)
+        return {(outer + self.checksum + each) & _MASK for each in sites}
+
     def calls_in(self, function: ast.AST, outer: int) -> Iterator[tuple[int, set[int | str]]]:
         """Yield the line of each call in its function, with its sites and name. Callers add `outer`."""
         for lines, name, step in calls_in(function):
@@ -145,17 +161,20 @@ def _sites_of(lines: range, called: str, file: str, package: str | None, depth: 
 @functools.lru_cache(maxsize=4096)
 def _sites_in(name: str, file: str, package: str | None, depth: int) -> frozenset[int]:
     """Return what the functions of this name, in a file or in one that it imports, can add to a site."""
-    files = [(file, package)] + [
+    sites = set()
+    for path, its_package in _files_near(file, package):
+        for lines, called in outline(path).calls.get(name, ()):
+            sites |= _sites_of(lines, called, path, its_package, depth)
+    return frozenset(sites)
+
+
+def _files_near(file: str, package: str | None) -> list[tuple[str, str | None]]:
+    return [(file, package)] + [
         (path, module.__package__)
         for path, module in imported_files(file, package)
         if _is_users_module(module.__name__)
         and module.__name__.partition(".")[0] not in sys.stdlib_module_names
     ]
-    sites = set()
-    for path, its_package in files:
-        for lines, called in outline(path).calls.get(name, ()):
-            sites |= _sites_of(lines, called, path, its_package, depth)
-    return frozenset(sites)
 
 
 def line_numbers() -> list[int]:
@@ -184,6 +203,10 @@ def is_in_finally() -> bool:
     return any(
         frame.f_lineno in outline(frame.f_code.co_filename).finals for frame in _callers(sys._getframe(1))
     )
+
+
+def only_logs(frame: FrameType) -> bool:
+    return frame.f_lineno in outline(frame.f_code.co_filename).logging
 
 
 def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:

@@ -130,6 +130,15 @@ class Pending:
         if self._flow.journal.order.head is None:
             self._early.clear()
 
+    def start_new(self) -> None:
+        """Begin the new calls. A step takes its position as it ends, so an overtaken one begins last."""
+        new = [call for call in self.held.values() if call.is_new]
+        due = [call for call in new if call.wait is not None or not self._is_overtaken(call)]
+        if not (due or self.is_busy):
+            first = min((call.overtaken_at for call in new), default=0)
+            due = [call for call in new if call.overtaken_at == first]
+        self.start(due)
+
     def start(self, calls: Iterable[Call]) -> None:
         """Begin the work for calls, once the steps that the process has cancelled have cleaned up."""
         flow = self._flow

@@ -144,7 +144,7 @@ class Replay:
         """Return one that has its outcome, or else begin them."""
         new = self._pending.oldest_new(is_wanted)
         if new is None or new.is_time_limit:
-            self._pending.start([each for each in self._pending.held.values() if each.is_new])
+            self._pending.start_new()
         return new
 
     def _pass_over(self, event: Event) -> None:
