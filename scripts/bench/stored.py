@@ -1,5 +1,6 @@
 """Reading back what a run left in its store."""
 
+import asyncio
 import json
 from collections.abc import Iterator
 from contextlib import closing
@@ -10,8 +11,9 @@ import redis
 from scripts.bench.checks import Stored, check_completed
 from scripts.bench.messages import key_of
 from worker import Client, InstanceSummary
-from worker.store.addresses import Address
-from worker.store.records import read_steps
+from worker.store.addresses import Address, Partition
+from worker.store.steps import read_steps
+from worker.store.store import Store
 
 PROCESS = "bench"
 
@@ -80,13 +82,13 @@ def _keys(sent: int) -> list[str]:
 
 def _instances(client: Client) -> Iterator[Stored]:
     # `Client.get` for each instance would take longer than the run, so the steps are read in bulk.
-    with redis.Redis.from_url(client.settings.redis_url) as store:
+    with asyncio.Runner() as runner:
+        store = Store(client.settings, "bench")
         for page in pages(client):
-            pipeline = store.pipeline(transaction=False)
-            for instance in page:
-                partition, local = Address.parse(instance.id)
-                pipeline.hgetall(f"{{{client.settings.namespace}:{partition}}}:steps:{local}")
-            for instance, fields in zip(page, pipeline.execute(), strict=True):
-                records = read_steps([part for pair in fields.items() for part in pair])
+            locals_ = [Address.parse(instance.id).local for instance in page]
+            found = runner.run(store.read_many(Partition(PROCESS, 0), locals_))
+            for instance, (_, _, steps) in zip(page, found, strict=True):
+                records = read_steps(steps)
                 done = sum(each.state == "done" for name, each in records.items() if not name.startswith(":"))
                 yield Stored(instance.duplicate_key, instance.status, done)
+        runner.run(store.close())

@@ -268,6 +268,6 @@ def test_the_commented_file_and_the_manual_cover_every_setting():
         assert f"`{name}`" in manual
 
     write(re.sub(r"(?m)^#(?=\S)(?!amqp_\w+_file)", "", commented))
-    examples = {"process", "limit", "prefetch", "threads", "http", "max_completed"}
+    examples = {"process", "limit", "prefetch", "threads", "http", "max_completed", "compact"}
     assert load_settings().model_dump(exclude=examples) == Settings().model_dump(exclude=examples)
     assert load_settings().for_limit("mail") == {"rate": "10/s", "burst": 5}

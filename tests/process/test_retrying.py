@@ -709,12 +709,15 @@ def test_one_retry_asks_again_for_all_requests_that_a_task_group_lost(stack):
 
 
 def test_one_retry_forgets_all_failures_of_a_task_group(stack):
+    async def unlock(name):  # on a thread, the group's cancel could cut it short, and it would run again
+        note(f"unlock {name}")
+
     async def job(ctx, body):
         async def leg(name):
             try:
                 await ctx.step(shaky, name)
             finally:
-                await ctx.step(effect, f"unlock {name}")
+                await ctx.step(unlock, name)
 
         async with asyncio.TaskGroup() as group:
             for name in "abcde":

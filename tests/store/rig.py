@@ -11,7 +11,7 @@ from tests.store import snapshot as stored
 from tests.store.model import Instance, Model
 from worker.store.addresses import Address, Partition
 from worker.store.link import Link
-from worker.store.records import Changes, NewInstance, Outgoing, Record, read_outbox_item
+from worker.store.records import NewInstance, Outgoing, Record, read_outbox_item
 from worker.store.writer import Sender, Writer
 
 # No lease, key or long wait runs out by itself, so a run does not depend on the machine's speed.
@@ -133,7 +133,7 @@ class StoreRig(RuleBasedStateMachine):
         if publish:
             self.unsent.setdefault(instance.id, []).append(name)
         outbox = [Outgoing("publish", name, "", b"")] if publish else []
-        return Changes([name, Record.instant("done").packed()], outbox)
+        return ([name, Record.instant("done").packed()], outbox)
 
     def notice_closed_waits(self):
         """Which wait a callback closes depends on the outboxes' order, so it is judged, not foretold."""

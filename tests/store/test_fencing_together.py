@@ -7,11 +7,11 @@ import pytest
 from worker.model.settings import Settings
 from worker.store import transitions
 from worker.store.addresses import Address, Partition, new_local_id
-from worker.store.records import Changes, NewInstance
+from worker.store.records import NewInstance
 from worker.store.store import Store
 
 PARTITION, KEEP = Partition("job", 0), transitions.Retention("60000", "60000", False)
-NOTHING = Changes([], [])
+NOTHING = ([], [])
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_each_instance_gets_its_own_answer(stack, who, act, answer):
         acting = (client.writer(PARTITION) if who == "client" else writer).write(act(*owned[0]))
         if who != "together":
             await acting
-        changes = Changes(["step#1", b"x"], [])
+        changes = (["step#1", b"x"], [])
         answers = await asyncio.gather(
             *[writer.write(transitions.checkpoint(*each, changes, True)) for each in owned]
         )

@@ -20,10 +20,10 @@ from tests.store.rig import HOUR, PARTITIONS, WORKERS, StoreRig
 from worker.servers import RedisServer
 from worker.store import transitions
 from worker.store.addresses import Partition, box
-from worker.store.records import Blame, Changes, Outgoing, Record, read_outbox_item
+from worker.store.records import Blame, Outgoing, Record, read_outbox_item
 from worker.store.transitions import Retention
 
-NOTHING = Changes([], [])
+NOTHING = ([], [])
 
 picks = st.integers(0, 11)
 workers = st.sampled_from(WORKERS)
@@ -121,7 +121,7 @@ class StoreMachine(StoreRig):
         parent = self.running(number)
         child, new = self.plan(options | {"key": None}, parent)
         item = Outgoing("transition", "", str(new.address.partition), transitions.start(new, "child"))
-        assert self.as_owner(parent, transitions.checkpoint, Changes([], [item]), False) == parent.request
+        assert self.as_owner(parent, transitions.checkpoint, ([], [item]), False) == parent.request
         self.unborn[child.id] = child
 
     @precondition(lambda self: self.grants)
@@ -141,7 +141,7 @@ class StoreMachine(StoreRig):
         self.is_fenced_off(instance, *before)
 
     def is_fenced_off(self, instance, worker, token):
-        changes = Changes(["late", Record.instant("done").packed()], [Outgoing("publish", "late", "", b"")])
+        changes = (["late", Record.instant("done").packed()], [Outgoing("publish", "late", "", b"")])
         owned, before = (instance.id, token, changes), self.look()
         for transition in (
             transitions.checkpoint(*owned, True),
@@ -151,7 +151,7 @@ class StoreMachine(StoreRig):
             transitions.restart(*owned, b"late"),
             transitions.finish(*owned, "completed", b"", Retention("0", "0", False)),
             transitions.abandon(*owned, "late wait"),
-            transitions.forget(instance.id, token, changes.steps, []),
+            transitions.forget(instance.id, token, changes[0], []),
             transitions.claim_key(instance.id, token, "late key", "0"),
         ):
             assert self.write(worker, instance.partition, transition) in (

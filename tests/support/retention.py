@@ -28,7 +28,11 @@ _READ = """#!lua flags=no-writes
 local found = {}
 for n, key in ipairs(redis.call('KEYS', ARGV[1])) do
   local more = {}
-  if string.find(key, '^{[^}]*}:state:') then
+  if string.find(key, '^{[^}]*}:state:') and redis.call('TYPE', key).ok == 'string' then
+    local _, ending = cmsgpack.unpack_one(redis.call('GET', key))
+    more = {'running', false, false, false}
+    if ending then more = {'completed', ('%.0f'):format(ending[3]), ('%.0f'):format(ending[4]), false} end
+  elseif string.find(key, '^{[^}]*}:state:') then
     more = redis.call('HMGET', key, 'status', 'keep', 'key_ttl', 'turns')
   end
   if string.find(key, '^{[^}]*}:key:') then more = {redis.call('GET', key)} end

@@ -31,7 +31,8 @@ def transition(name):
 
 def has_outcome(chunk):
     """Whether a chunk on its way to Redis has the entry of a first call that has succeeded."""
-    return re.search(rb"#1.{1,3}\x97\xa4done", chunk, re.DOTALL) is not None
+    whole, short = rb"#1.{1,3}\x97\xa4done", rb"[\x98\x9b\x9c][\xa3-\xbf]\w+#1"
+    return re.search(whole + b"|" + short, chunk, re.DOTALL) is not None
 
 
 def variables(settings):

@@ -14,7 +14,8 @@ from worker.process.policy import Policy, refusal
 from worker.store import transitions
 from worker.store.addresses import Address
 from worker.store.presence import nudge
-from worker.store.records import SENDS, UNDOING, Changes, NewInstance, State, open_steps, packed_steps
+from worker.store.records import SENDS, UNDOING, NewInstance, State
+from worker.store.steps import open_steps, packed_steps
 from worker.store.store import Store
 
 _OUTBOX_LOOKS = 30
@@ -62,7 +63,7 @@ async def rerun(
         new.arrival = state.text("arrival")
     if new.serial is None:
         new.address = Address(address.partition, new.address.local)
-    changes = Changes(packed_steps(copied, store.cipher), [])
+    changes = packed_steps(copied, store.cipher), ()
     start = transitions.start_again(new, changes, children)
     updated = state.text("updated") or ""
     match await store.writer(address.partition).write(

@@ -12,6 +12,7 @@ from worker.codec.packing import (
     pack_raw,
     pack_together,
     unpack,
+    unpack_each,
     unpack_message,
     unpack_raw,
 )
@@ -40,6 +41,7 @@ __all__ = [
     "round_trip",
     "to_jsonable",
     "unpack",
+    "unpack_each",
     "unpack_message",
     "unpack_raw",
     "unpacked_size",

@@ -1,9 +1,10 @@
 """Plain msgpack, for the store's own records and for stored messages."""
 
+from collections.abc import Callable
 from operator import attrgetter
 from typing import Any
 
-from msgpack import Packer, unpackb
+from msgpack import Packer, Unpacker, unpackb
 
 from worker.codec.scalars import SCALAR_TYPES, read_scalar, write_scalar
 from worker.model.errors import CodecError
@@ -13,7 +14,6 @@ from worker.model.message import Bundle, Message
 # A Packer is not thread-safe, and keeps its largest buffer for good. So a call makes its own, with a small
 # first buffer, or borrows one that has stayed small.
 _FIRST_BUFFER, _MAX_SPARE_BUFFER = 480, 4096
-_spare_raw_packers: list[Packer] = []
 
 # The order is part of the stored format. What is seldom set comes last, where None is left off.
 _MESSAGE_FIELDS = (
@@ -41,22 +41,34 @@ _usual_fields, _rare_fields = attrgetter(*_MESSAGE_FIELDS[:8]), attrgetter(*_MES
 _NONE_RARE = (None,) * len(_MESSAGE_FIELDS[8:])
 
 
-def pack(obj: object) -> bytes:
-    """Return plain data as msgpack. Text and bytes stay apart, and lone surrogates survive."""
-    data: bytes = Packer(unicode_errors="surrogatepass", buf_size=_FIRST_BUFFER).pack(obj)
-    return data
+def _header_value(value: object) -> object:
+    for kind in type(value).__mro__:
+        if kind in SCALAR_TYPES:
+            return write_scalar(value, kind)
+    return str(value)
 
 
-def pack_raw(obj: object) -> bytes:
-    """Like `pack`, with text and bytes both as the old raw type, which is all that Redis's Lua reads."""
-    try:
-        packer = _spare_raw_packers.pop()
-    except IndexError:
-        packer = Packer(use_bin_type=False, unicode_errors="surrogatepass", buf_size=_FIRST_BUFFER)
-    data: bytes = packer.pack(obj)
-    if len(data) <= _MAX_SPARE_BUFFER:
-        _spare_raw_packers.append(packer)
-    return data
+def _packing(**options: Any) -> Callable[[object], bytes]:
+    spare: list[Packer] = []
+
+    def pack(obj: object) -> bytes:
+        try:
+            packer = spare.pop()
+        except IndexError:
+            packer = Packer(unicode_errors="surrogatepass", buf_size=_FIRST_BUFFER, **options)
+        data: bytes = packer.pack(obj)
+        if len(data) <= _MAX_SPARE_BUFFER:
+            spare.append(packer)
+        return data
+
+    return pack
+
+
+pack = _packing()
+"""Returns plain data as msgpack. Text and bytes stay apart, and lone surrogates survive."""
+pack_raw = _packing(use_bin_type=False)
+"""Like `pack`, with text and bytes both as the old raw type, which is all that Redis's Lua reads."""
+_pack_fields = _packing(default=_header_value)
 
 
 def pack_together(packed: list[bytes]) -> bytes:
@@ -79,6 +91,13 @@ def unpack_raw(data: bytes) -> Any:
     return unpackb(data, raw=True)
 
 
+def unpack_each(data: bytes) -> list[Any]:
+    """Like `unpack_raw`, for several values in a row."""
+    unpacker = Unpacker(raw=True, max_buffer_size=len(data))
+    unpacker.feed(data)
+    return list(unpacker)
+
+
 def pack_message(message: Message) -> bytes:
     """Return all of a message but `.data`, for storing. No header value makes this fail."""
     if type(message) is Bundle:
@@ -88,12 +107,10 @@ def pack_message(message: Message) -> bytes:
         fields += rare
     while fields[-1] is None:
         fields.pop()
-    packer = Packer(default=_header_value, unicode_errors="surrogatepass", buf_size=_FIRST_BUFFER)
     try:
-        data: bytes = packer.pack(fields)
+        return _pack_fields(fields)
     except ValueError:
-        data = packer.pack(_pruned(fields, MAX_NESTING))
-    return data
+        return _pack_fields(_pruned(fields, MAX_NESTING))
 
 
 def pack_bundle(packed_messages: list[bytes]) -> bytes:
@@ -115,13 +132,6 @@ def unpack_message(data: bytes) -> Message:
     except Exception as error:
         raise CodecError(f"a stored message is damaged ({type(error).__name__})") from error
     raise CodecError(f"a stored message has format {version!r}, not {MESSAGE_FORMAT}: upgrade this worker")
-
-
-def _header_value(value: object) -> object:
-    for kind in type(value).__mro__:
-        if kind in SCALAR_TYPES:
-            return write_scalar(value, kind)
-    return str(value)
 
 
 def _pruned(value: object, depth: int) -> object:

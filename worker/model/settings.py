@@ -99,6 +99,7 @@ class Settings(BaseModel):
     duplicate_key_ttl: kinds.Retention = 30 * 60.0
     keep_completed: kinds.Retention = 3600.0
     max_completed: kinds.PositiveCount | None = None
+    compact: kinds.Switch | None = None
     keep_failed: kinds.Retention = 30 * 86400.0
     keep_callbacks: kinds.Seconds = 86400.0
     max_recoveries: kinds.Count = 5

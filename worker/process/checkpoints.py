@@ -9,21 +9,24 @@ from worker.codec import Cipher
 from worker.process.host import Lane
 from worker.process.standing import Standing
 from worker.store import transitions
-from worker.store.records import Changes, Outgoing, Record
+from worker.store.logs import Log
+from worker.store.records import Changed, Changes, Outgoing, Record
+from worker.store.steps import packed_changes
 from worker.store.writer import Writer
-
-_new = tuple.__new__  # a named tuple's own constructor is a slow Python function
 
 
 class Checkpoints:
     __slots__ = (
-        "_changes",
+        "_changed",
         "_cipher",
         "_lane",
         "_local",
         "_lock",
         "_standing",
+        "has_only_steps",
         "lapses",
+        "log",
+        "log_room",
         "on_advance",
         "storing",
         "token",
@@ -39,11 +42,16 @@ class Checkpoints:
         self.storing: asyncio.Event | None = None
         """Set when a first checkpoint that is under way has ended."""
         self.on_advance: Callable[[], None] | None = None
+        self.log: Log | None = None
+        """While the instance is compact. That ends for good with the first write that a log cannot take."""
+        self.log_room = 0
+        self.has_only_steps = True
+        """Whether the run has neither sent nor waited, so that its like are best started compact."""
         self._cipher = cipher
         self._lane = lane
         self._local = local
         self._standing = standing
-        self._changes = _new(Changes, ([], []))
+        self._changed: list[Changed] = []
         # A step on a thread can save progress while the rest of an async process checkpoints.
         self._lock = threading.Lock()
 
@@ -56,37 +64,45 @@ class Checkpoints:
         """Add to the next checkpoint. No record erases the field."""
         if self._cipher.encrypts and record is not None:
             record = record.sealed(field, self._cipher)
-        packed = b"" if record is None else record.packed()
         with self._lock:
-            self._changes.steps.extend((field, packed))
-            if outgoing:
-                self._changes.outbox.append(outgoing)
-
-    def add_packed(self, field: str, record: bytes) -> None:
-        with self._lock:
-            self._changes.steps.extend((field, record))
+            self._changed.append((field, record, outgoing))
 
     def record_unless(self, is_too_late: Callable[[], bool], field: str, record: Record) -> None:
         """For a step's thread, whose record must not come after the outcome that its timeout gave it."""
         with self._lock:
             if not is_too_late():
-                self._changes.steps.extend((field, record.sealed(field, self._cipher).packed()))
+                self._changed.append((field, record.sealed(field, self._cipher), None))
 
-    def take_changes(self) -> Changes:
-        changes, self._changes = self._changes, _new(Changes, ([], []))
+    def take_changed(self) -> list[Changed]:
+        with self._lock:
+            changed, self._changed = self._changed, []
+        return changed
+
+    def put_back(self, changed: list[Changed]) -> None:
+        with self._lock:
+            self._changed[:0] = changed
+
+    def take_last(self, *, completes: bool) -> Changes:
+        """Return the changes for the run's last transition."""
+        with self._lock:
+            if not completes:
+                self.log, self.has_only_steps = None, False
+            changes = self._take_changes()
+            self.log = None  # or a step that has timed out could append to a log that has ended
         return changes
 
-    def put_back(self, steps: list[str | bytes]) -> None:
+    def write(self, advanced: bool, lane: Lane | None = None) -> Awaitable[bytes]:
+        """Submit a checkpoint of what is new."""
         with self._lock:
-            self._changes.steps[:0] = steps
-
-    def submit(
-        self, transition: Callable[..., bytes], *arguments: object, lane: Lane | None = None
-    ) -> Awaitable[Any]:
-        """Submit one of the owner's transitions, with what is new."""
-        with self._lock:
-            packed = transition(self._local, self.token, self.take_changes(), *arguments)
+            packed = transitions.checkpoint(self._local, self.token, self._take_changes(), advanced)
             return (lane or self._lane).write(self.writer, packed)
+
+    def submit(self, transition: Callable[..., bytes], *arguments: object) -> Awaitable[Any]:
+        """Submit one of the owner's transitions about a wait, with what is new."""
+        with self._lock:
+            self.log, self.has_only_steps = None, False
+            packed = transition(self._local, self.token, self._take_changes(), *arguments)
+            return self._lane.write(self.writer, packed)
 
     async def commit(self, *, advanced: bool = True) -> None:
         """Checkpoint what is new. Before the first checkpoint, it stays in memory."""
@@ -94,7 +110,7 @@ class Checkpoints:
             await self.storing.wait()
         if self.token is not None:
             lapses = self.writer.lapses
-            self.hear(await self.submit(transitions.checkpoint, advanced), lapses)
+            self.hear(await self.write(advanced), lapses)
             if advanced and self.on_advance:
                 self.on_advance()
 
@@ -102,7 +118,7 @@ class Checkpoints:
         """From inside a step, checkpoint what is new, and return once the lease surely holds."""
         while True:
             lapses = self.writer.lapses
-            self.hear(await self.submit(transitions.checkpoint, False, lane=lane), lapses)
+            self.hear(await self.write(False, lane), lapses)
             if self.is_covered:
                 return
 
@@ -119,3 +135,16 @@ class Checkpoints:
             self._standing.cancel_requested |= answer in (b"cancel", b"deadline")
             self._standing.is_overdue |= answer == b"deadline"
         self._standing.pause_requested = answer == b"pause"
+
+    def _take_changes(self) -> Changes:
+        changed, self._changed = self._changed, []
+        if self.log is not None:
+            entries = self.log.packed(changed)
+            if entries is not None and len(entries) <= self.log_room:
+                self.log_room -= len(entries)
+                return entries, ()
+            self.log = None
+        changes = packed_changes(changed)
+        if changes[1]:
+            self.has_only_steps = False
+        return changes

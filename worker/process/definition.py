@@ -109,6 +109,7 @@ class Process:
         self.function = declaration.function
         self.name = declaration.name
         self.is_async = is_async(self.function)
+        self.module = str(getattr(self.function, "__module__", ""))
         self.code = _code_if_outermost(self.function)
         self.steps: dict[object, tuple[Any, Any, Any]] = {}
         """For the plainest steps of that code, by function and instruction: what each call would work out."""

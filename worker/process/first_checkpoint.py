@@ -8,7 +8,8 @@ from worker.process.calls import Call
 from worker.process.host import Origin
 from worker.store import transitions
 from worker.store.addresses import Address, Partition
-from worker.store.records import RESULT, Outgoing, Record, body_digest, open_steps
+from worker.store.records import RESULT, Changed, Record, body_digest
+from worker.store.steps import packed_changes
 
 if TYPE_CHECKING:
     from worker.process.instance import Instance
@@ -50,14 +51,15 @@ class FirstCheckpoint:
             self._take_key(instance, key)
         instance.release_sends()
         stored = checkpoints.storing = asyncio.Event()
-        changes = checkpoints.take_changes()
+        changed = checkpoints.take_changed()
         try:
-            checkpoints.token = await instance.lane.on_engine(self.origin.first_checkpoint(changes))
+            storing = self.origin.first_checkpoint(packed_changes(changed))
+            checkpoints.token = await instance.lane.on_engine(storing)
         except DuplicateError as duplicate:
             # A process that handles this goes on without the key, and without what it had meant to send.
             self.key, self.duplicate_of = None, duplicate.instance_id
-            checkpoints.put_back(changes.steps)
-            _discard_sends(instance, changes.steps, changes.outbox)
+            checkpoints.put_back([(field, record, None) for field, record, _ in changed])
+            _discard_sends(instance, changed)
             raise
         except BaseException:
             instance.standing.stop("lost")  # whether it is stored is unknown; the runtime finds out
@@ -110,15 +112,11 @@ class FirstCheckpoint:
         instance.address = Address(partition, instance.address.local)
 
 
-def _discard_sends(instance: "Instance", steps: list[str | bytes], outbox: list[Outgoing]) -> None:
+def _discard_sends(instance: "Instance", changed: list[Changed]) -> None:
     """Mark the sends as never made. To a parent that asks, a child that never started was cancelled."""
-    if not outbox:
-        return
-    written = open_steps(
-        [part.encode() if isinstance(part, str) else part for part in steps], instance.host.cipher
-    )
-    for key, record in written.items():
-        if record.state == "done" and key.startswith((":publish#", ":reply#", ":spawn:")):
+    for key, sealed, outgoing in changed:
+        if sealed and outgoing and key.startswith((":publish#", ":reply#", ":spawn:")):
+            record = sealed.opened(instance.host.cipher)
             instance.checkpoints.record(key, record._replace(state="discarded"))
             if key.startswith(":spawn:"):
                 instance.checkpoints.record(RESULT + record.value.decode(), Record.instant("cancelled"))

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from worker.codec import encode
 from worker.process.running import run_through
 from worker.process.standing import Unwind
-from worker.store import transitions
 from worker.store.records import SHOWN, Record
 
 if TYPE_CHECKING:
@@ -48,7 +47,7 @@ class Progress:
         if not instance.process.is_async:
             return run_through(instance.checkpoints.commit(advanced=False))
         self._is_writing = True
-        written = instance.checkpoints.submit(transitions.checkpoint, False)
+        written = instance.checkpoints.write(False)
         asyncio.ensure_future(written).add_done_callback(self._on_written)
 
     def _on_written(self, written: "asyncio.Future[Any]") -> None:

@@ -120,7 +120,7 @@ class _MessageWait(WaitCall):
                     "the type take it, or cancel the instance and use `worker rerun`"
                 )
             )
-        instance.checkpoints.take_changes()
+        instance.checkpoints.take_changed()
         self.position = None
         instance.journal.write(self, "open", attempts=_TAKEN_BACK)
         instance.standing.unwind("released")

@@ -10,7 +10,6 @@ from worker.codec import decode, round_trip
 from worker.model.errors import UsageError
 from worker.process.errors import timed_out
 from worker.process.instance import running_step
-from worker.store import transitions
 from worker.store.records import PROGRESS, Record
 
 if TYPE_CHECKING:
@@ -80,7 +79,7 @@ class RunningStep:
         if checkpoints.token is None:
             return Saved()
         lapses = checkpoints.writer.lapses
-        reply = checkpoints.submit(transitions.checkpoint, False, lane=run.instance.host.current_lane())
+        reply = checkpoints.write(False, run.instance.host.current_lane())
 
         async def finish() -> None:
             checkpoints.hear(await reply, lapses)

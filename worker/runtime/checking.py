@@ -23,7 +23,8 @@ from worker.runtime.execution.rehearsals import Rehearsals
 from worker.runtime.execution.retries import as_retried
 from worker.store import listing
 from worker.store.addresses import Address
-from worker.store.records import END, UNDOING, Failure, Record, State, open_steps
+from worker.store.records import END, UNDOING, Failure, Record, State
+from worker.store.steps import open_steps
 
 CHECKED = [status for status in STATUSES if status not in ("completed", "cancelled")]
 _AT_ONCE, _EXAMPLES, _MAX_CAUSES = 32, 3, 200

@@ -139,6 +139,12 @@ class Core:
         self.loops = Tasks()
         self._warned: set[str] = set()
 
+    @property
+    def is_compact(self) -> bool:
+        """Whether new instances may be stored as logs."""
+        wanted = self.settings.compact
+        return self.takes_shortcuts and (not self.store.is_shared if wanted is None else wanted)
+
     def prefetch(self, *processes: Process) -> int:
         """For a queue whose messages each wait for a place of one of these processes, or for none."""
         places = self.places.size_for(processes)

@@ -72,7 +72,7 @@ class Address(NamedTuple):
 
 def new_local_id() -> str:
     """Return an id that sorts by time: microseconds, then 60 random bits."""
-    return f"{time.time_ns() // 1000:013x}{_chance.getrandbits(60):015x}"
+    return (time.time_ns() // 1000 << 60 | _chance.getrandbits(60)).to_bytes(14).hex()
 
 
 def box_prefix(correlation_id: str) -> str:

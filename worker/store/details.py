@@ -41,8 +41,8 @@ from worker.store.records import (
     Record,
     State,
     pairs,
-    read_steps,
 )
+from worker.store.steps import read_steps
 from worker.store.store import Store
 
 _WAIT_KINDS: dict[str, Literal["timer", "callback", "answer", "child"]] = {
@@ -58,11 +58,7 @@ _MESSAGES = (":publish#", ":reply#", ":request#")
 async def ending(store: Store, address: Address) -> tuple[State, Record | None]:
     """Return an instance's state, and its result or error if it has ended."""
     tag = store.tag(address.partition)
-    state, end = await store.link.read(
-        tag,
-        ("HGETALL", f"{tag}:state:{address.local}"),
-        ("HGET", f"{tag}:steps:{address.local}", END),
-    )
+    state, end = await store.link.read(tag, ("state", address.local), ("ending", address.local))
     return State(state), Record.read(end) if end else None
 
 
@@ -76,9 +72,9 @@ async def details(store: Store, address: Address) -> InstanceDetails | None:
     mailbox = box_prefix(str(address))
     fields, payload, steps, history, still_open, outbox_error, unmatched = await store.link.read(
         tag,
-        ("HGETALL", f"{tag}:state:{local}"),
-        ("GET", f"{tag}:payload:{local}"),
-        ("HGETALL", f"{tag}:steps:{local}"),
+        ("state", local),
+        ("payload", local),
+        ("steps", local),
         ("LRANGE", f"{tag}:history:{local}", 0, -1),
         ("HGETALL", f"{tag}:waits:{local}"),
         ("HGET", f"{tag}:outbox-errors", local),

@@ -54,7 +54,7 @@ class Link:
         return await self.persist(attempt)
 
     async def read(self, tag: str, *commands: Command) -> list[Any]:
-        """Like `call`, for reads that must see one moment. MULTI would do, but a full Redis refuses it."""
+        """Like `call`, for reads that must see one moment, or are of an instance. See lua/read.lua."""
         packed = [
             pack_raw([part if isinstance(part, bytes) else str(part) for part in each]) for each in commands
         ]

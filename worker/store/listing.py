@@ -69,9 +69,7 @@ async def summaries(store: Store, addresses: Sequence[Address]) -> list[Instance
     for partition in {address.partition for address in addresses}:
         tag = store.tag(partition)
         here = [address for address in addresses if address.partition == partition]
-        replies = await store.link.call(
-            tag, *[("HGETALL", f"{tag}:state:{address.local}") for address in here]
-        )
+        replies = await store.link.read(tag, *[("state", address.local) for address in here])
         states.update(zip(here, map(State, replies), strict=True))
     return [summarize(address, states[address], store.cipher) for address in addresses if states[address]]
 

@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
 
@@ -48,7 +48,7 @@ def now_ms() -> float:
 
 
 def body_digest(body: bytes) -> str:
-    return f"{zlib.crc32(body):x}"
+    return hex(zlib.crc32(body))[2:]
 
 
 class Tie(NamedTuple):
@@ -120,8 +120,8 @@ class Record(NamedTuple):
         if len(rest) > 5 and type(rest[5]) is list:
             fields = rest.pop()
             arguments, contents, checksums, what, *place, tie = fields[:11]
-            tie = tie and Tie(tie[0].decode(), tuple(map(_text, tie[1])), _text(tie[2]), tie[3])
-            rest += (arguments, contents, checksums, _text(what), *place, tie, *fields[11:13])
+            tie = tie and Tie(tie[0].decode(), tuple(map(text_of, tie[1])), text_of(tie[2]), tie[3])
+            rest += (arguments, contents, checksums, text_of(what), *place, tie, *fields[11:13])
         return cls(state.decode(), *rest)
 
     def sealed(self, field: str, cipher: Cipher) -> "Record":
@@ -153,7 +153,7 @@ class Record(NamedTuple):
         return pack_raw(self[:7] if self.made is None else (*self[:6], self[6:]))
 
 
-def _text(data: bytes) -> str:
+def text_of(data: bytes) -> str:
     return data.decode(errors="surrogatepass")
 
 
@@ -171,10 +171,10 @@ class Blame(NamedTuple):
     def read(cls, data: bytes) -> Self:
         waits, calls, handlers, cleanups = unpack_raw(data)
         return cls(
-            list(map(_text, waits)),
-            list(map(_text, calls)),
-            {_text(key): list(map(_text, failed)) for key, failed in handlers.items()},
-            list(map(_text, cleanups)),
+            list(map(text_of, waits)),
+            list(map(text_of, calls)),
+            {text_of(key): list(map(text_of, failed)) for key, failed in handlers.items()},
+            list(map(text_of, cleanups)),
         )
 
     def packed(self) -> bytes:
@@ -219,11 +219,10 @@ def read_outbox_item(data: bytes) -> tuple[bytes, Outgoing]:
     return number, Outgoing(kind.decode(), label.decode(), target.decode(), payload)
 
 
-class Changes(NamedTuple):
-    """What is new since the last checkpoint: step names and records in turn, and outbox items."""
-
-    steps: list[str | bytes]
-    outbox: list[Outgoing]
+Changed = tuple[str, Record | None, Outgoing | None]
+"""A field, its new record or None to erase it, and what is to be sent with that."""
+Changes = tuple[Sequence[str | bytes] | bytes, Sequence[Outgoing]]
+"""What a checkpoint stores: fields and packed records in turn, or entries of a log; and outbox items."""
 
 
 @dataclass(slots=True)
@@ -306,24 +305,6 @@ class State:
 
 def pairs(flat: list[bytes]) -> "zip[tuple[bytes, bytes]]":
     return zip(flat[::2], flat[1::2], strict=True)
-
-
-def read_steps(flat: list[bytes]) -> dict[str, Record]:
-    # An empty value stands for a record that is no longer needed.
-    return {name.decode(): Record.read(record) for name, record in pairs(flat) if record}
-
-
-def open_steps(flat: list[bytes], cipher: Cipher) -> dict[str, Record]:
-    return {field: record.opened(cipher) for field, record in read_steps(flat).items()}
-
-
-def packed_steps(records: Mapping[str, Record | None], cipher: Cipher) -> list[str | bytes]:
-    """Return fields and their records in turn. No record erases the field."""
-    return [
-        part
-        for field, record in records.items()
-        for part in (field, record.sealed(field, cipher).packed() if record else b"")
-    ]
 
 
 def local_addresses(partition: Partition, ids: list[bytes]) -> list[Address]:

@@ -5,10 +5,12 @@ import hashlib
 from importlib.resources import files
 from typing import NamedTuple
 
+_LUA = files("worker.store") / "lua"
 # Each may use the local functions of those before it.
 _SHARED = (
     "prelude",
     "members",
+    "logs",
     "instances",
     "outbox",
     "turns",
@@ -29,17 +31,18 @@ class Script(NamedTuple):
 def batch_script(*, full: bool) -> Script:
     """Return the script. Redis refuses the plain one when it is out of memory; the `full` one then
     runs everything but the admission of new work, so that a full Redis can drain."""
-    folder = files("worker.store") / "lua"
     parts = ["#!lua flags=allow-oom\nlocal FULL = true" if full else "#!lua\nlocal FULL = false"]
-    parts += [(folder / "shared" / f"{name}.lua").read_text("utf-8") for name in _SHARED]
-    for file in sorted((folder / "transitions").iterdir(), key=lambda file: file.name):
-        if file.name.endswith(".lua"):
-            parts.append(f"do\n{file.read_text('utf-8')}end")
-    parts.append((folder / "batch.lua").read_text("utf-8"))
-    source = "\n".join(parts)
+    parts += [_read("read_log.lua"), *(_read(f"shared/{name}.lua") for name in _SHARED)]
+    names = sorted(file.name for file in (_LUA / "transitions").iterdir() if file.name.endswith(".lua"))
+    parts += [f"do\n{_read(f'transitions/{name}')}end" for name in names]
+    source = "\n".join([*parts, _read("batch.lua")])
     return Script(source, hashlib.sha1(source.encode(), usedforsecurity=False).hexdigest())
 
 
 @functools.cache
 def read_script() -> str:
-    return (files("worker.store") / "lua" / "read.lua").read_text("utf-8")
+    return "\n".join(["#!lua flags=no-writes", _read("read_log.lua"), _read("read.lua")])
+
+
+def _read(name: str) -> str:
+    return (_LUA / name).read_text("utf-8")

@@ -16,7 +16,8 @@ from worker.model.settings import Settings
 from worker.store import transitions
 from worker.store.addresses import Address, Partition, root_tag
 from worker.store.link import Link
-from worker.store.records import Record, State, open_steps, pairs
+from worker.store.records import Record, State, pairs
+from worker.store.steps import open_steps
 from worker.store.writer import Sender, Writer
 
 
@@ -31,6 +32,8 @@ class Store:
         self.root = root_tag(settings.namespace)
         self.registry = Writer(self.link, self.root, Sender(sender_id))
         self.writers: dict[Partition, Writer] = {}
+        self.is_shared = False
+        """Whether the first release has used the namespace. Its clients cannot read a compact instance."""
         self._limit_writers: dict[str, Writer] = {}
 
     def tag(self, partition: Partition) -> str:
@@ -71,11 +74,8 @@ class Store:
         self, partition: Partition, locals_: Sequence[str]
     ) -> list[tuple[State, bytes | None, list[bytes]]]:
         """Return each instance's state, payload and packed records, as of one moment."""
-        tag = self.tag(partition)
-        reads = (("HGETALL", "state"), ("GET", "payload"), ("HGETALL", "steps"))
-        replies = await self.link.read(
-            tag, *[(command, f"{tag}:{key}:{local}") for local in locals_ for command, key in reads]
-        )
+        reads = [(part, local) for local in locals_ for part in ("state", "payload", "steps")]
+        replies = await self.link.read(self.tag(partition), *reads)
         return list(zip(map(State, replies[::3]), replies[1::3], replies[2::3], strict=True))
 
     async def count(self, partition: Partition, status: str) -> int:
@@ -87,9 +87,10 @@ class Store:
     ) -> None:
         """List a process, or raise `SettingsError` if what is stored rules that out."""
         result = await self.registry.write(
-            transitions.register(name, partitions, json.dumps(description), replace)
+            transitions.register(name, partitions, json.dumps(description), replace, self.is_shared)
         )
-        if result == b"ok":
+        if result[0] == b"ok":
+            self.is_shared |= bool(result[1])
             return
         kind, stored = result[0], result[1].decode()
         if kind == b"format":

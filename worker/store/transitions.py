@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 from worker.codec import pack_raw
 from worker.store.addresses import Address
+from worker.store.logs import Log
 from worker.store.records import Blame, Changes, NewInstance
 
 StartMode = Literal["run", "go_on", "enqueue", "child"]
@@ -26,12 +27,12 @@ class Retention(NamedTuple):
     hold_turn: bool
 
 
-def start(new: NewInstance, mode: StartMode, changes: Changes | None = None) -> bytes:
+def start(new: NewInstance, mode: StartMode, changes: Changes = ((), ()), log: Log | None = None) -> bytes:
     key = False if new.key is None else new.key
     head = ("start", new.address.local, str(new.version), new.payload, key, new.digest, new.fields(), mode)
     if new.gathering:
         return pack_raw(("gather", *head[1:-1], new.gathering))
-    return pack_raw((*head, *(changes or ((), ()))))
+    return pack_raw((*head, *changes, log.opening if log else False))
 
 
 def start_in_order(starts: Sequence[NewInstance], deadline: int | None, counted: str = "created") -> bytes:
@@ -53,8 +54,8 @@ def claim(local: str, version: int, suspect_at: int | None) -> bytes:
     return pack_raw(("claim", local, str(version), suspect_at or False))
 
 
-def checkpoint(local: str, token: bytes, changes: Changes, advanced: bool) -> bytes:
-    return pack_raw(("checkpoint", local, token, *changes, advanced))
+def checkpoint(local: str, token: bytes | None, changes: Changes, advanced: bool) -> bytes:
+    return pack_raw(("checkpoint", local, token, changes[0], changes[1], advanced))
 
 
 def poll(
@@ -123,7 +124,7 @@ def upgrade(*, only_ask: bool) -> bytes:
 
 
 def restart(local: str, token: bytes, changes: Changes, payload: bytes) -> bytes:
-    return pack_raw(("restart", local, token, changes.outbox, payload))
+    return pack_raw(("restart", local, token, changes[1], payload))
 
 
 def finish(
@@ -267,8 +268,8 @@ def skip_lease(worker: str) -> bytes:
     return pack_raw(("skip_lease", worker))
 
 
-def register(name: str, partitions: int, description: str, replace: bool) -> bytes:
-    return pack_raw(("register", name, str(partitions), description, replace))
+def register(name: str, partitions: int, description: str, replace: bool, was_shared: bool) -> bytes:
+    return pack_raw(("register", name, str(partitions), description, replace, was_shared))
 
 
 def announce(description: str, lifetime_ms: int) -> bytes:

@@ -3,7 +3,9 @@
 import asyncio
 import time
 from bisect import bisect_left
+from collections import defaultdict, deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -19,6 +21,8 @@ from worker.store.topology import Command
 
 Receiver = Callable[[Any], None]
 """Takes a transition's result, or the `WorkerError` that stands for it."""
+Waiter = Receiver | asyncio.Future[Any]
+"""The future can be of any loop."""
 
 MAX_BATCH = 512
 _MAX_BYTES = 4 * 2**20
@@ -60,10 +64,6 @@ class Writer:
         """Rises whenever instances may have been taken from the sender."""
         self.full = False
         self.batch_size = MAX_BATCH
-        self.collect: Callable[[], None] | None = None
-        """Submits what other threads have left. It is called when a batch has been answered."""
-        self.will_collect = False
-        """While it is true, those threads need not wake the loop, which costs more than their transition."""
         self.on_due: Callable[[float], None] | None = None
         """Told the seconds until something that a batch scheduled is due."""
         self.on_news: Callable[[list[bytes], bool], None] | None = None
@@ -76,29 +76,48 @@ class Writer:
         self._link = link
         self._sender = sender
         self._queue: list[bytes] = []
-        self._receivers: list[Receiver] = []
-        self._unhurried: list[tuple[bytes, Receiver]] = []
+        self._waiters: list[Waiter] = []
+        self._unhurried: list[tuple[bytes, Waiter]] = []
+        self._left: deque[tuple[bytes, Waiter]] = deque()
+        self._will_collect = False
         self._pump: asyncio.Task[None] | None = None
-        self._in_flight: list[Receiver] = []
+        self._in_flight: list[Waiter] = []
         self._number = 0
         self._attempts = 0
         self._replicas = 0
         self._in_doubt = False
         self._closed = self._is_stopped = False
 
-    def submit(self, transition: bytes, receiver: Receiver) -> None:
-        """Queue a transition. Call it on the link's loop, where `receiver` will be called too."""
+    def submit(self, transition: bytes, waiter: Waiter) -> None:
+        """Queue a transition. Call it on the link's loop, where a receiver will be called too."""
         if self._closed:  # a step that outlived its worker would reconnect, and renew the lease
-            return receiver(UnavailableError("the connection to Redis is closed"))
+            return answer([waiter], [UnavailableError("the connection to Redis is closed")])
         self._queue.append(transition)
-        self._receivers.append(receiver)
+        self._waiters.append(waiter)
         if self._pump is None:
             self._pump = asyncio.create_task(self._send_all())
+
+    def leave(self, transition: bytes, waiter: Waiter) -> bool:
+        """From another thread, leave a transition to be queued. If this is true, have the loop `collect`.
+
+        Mostly it is not, as the writer collects after each batch. To wake the loop costs more than a
+        transition does.
+        """
+        self._left.append((transition, waiter))
+        must_wake, self._will_collect = not self._will_collect, True
+        return must_wake
+
+    def collect(self) -> None:
+        self._will_collect = bool(self._in_flight)
+        left, submit = self._left, self.submit
+        while left:
+            transition, waiter = left.popleft()
+            submit(transition, waiter)
 
     def write(self, transition: bytes) -> asyncio.Future[Any]:
         """Queue a transition now, and return its future result."""
         future = asyncio.get_running_loop().create_future()
-        self.submit(transition, partial(settle, future))
+        self.submit(transition, future)
         return future
 
     def write_unhurried(self, transition: bytes) -> asyncio.Future[Any]:
@@ -108,15 +127,15 @@ class Writer:
         """
         if self._pump is None or self._closed:
             return self.write(transition)
-        future = asyncio.get_running_loop().create_future()
-        self._unhurried.append((transition, partial(settle, future)))
+        future = self._pump.get_loop().create_future()
+        self._unhurried.append((transition, future))
         return future
 
     def hurry(self) -> None:
         """Let nothing overtake what has been written so far."""
-        for transition, receiver in self._unhurried:
+        for transition, waiter in self._unhurried:
             self._queue.append(transition)
-            self._receivers.append(receiver)
+            self._waiters.append(waiter)
         self._unhurried.clear()
 
     def covers(self, lapses: int) -> bool:
@@ -130,10 +149,11 @@ class Writer:
             self._pump.cancel()
             await asyncio.wait([self._pump])
         self.hurry()
-        unanswered = [*self._in_flight, *self._receivers]
-        self._in_flight, self._queue, self._receivers = [], [], []
-        for receiver in unanswered:
-            receiver(UnavailableError("the connection to Redis was closed before it answered"))
+        unanswered = [*self._in_flight, *self._waiters]
+        self._in_flight, self._queue, self._waiters = [], [], []
+        closed = "the connection to Redis was closed before it answered"
+        answer(unanswered, [UnavailableError(closed) for _ in unanswered])
+        self.collect()
 
     async def remove_receipt(self) -> None:
         # The receipt stays while an abandoned copy of some batch could still reach Redis.
@@ -143,47 +163,43 @@ class Writer:
     async def _send_all(self) -> None:
         try:
             while self._queue or self._unhurried:
-                transitions, receivers = self._take_batch()
+                transitions, waiters = self._take_batch()
                 offer = self.taker.make() if self.taker else b""
-                self._in_flight = receivers
+                self._in_flight, self._will_collect = waiters, True
                 self._number += 1
                 self._attempts = 0
                 began = time.monotonic()
-                self.will_collect = self.collect is not None
                 try:
                     results = await self._link.persist(partial(self._send, transitions, offer))
                 except WorkerError as error:
                     self._in_doubt = True
-                    results = [error] * len(receivers)
-                finally:
-                    self.will_collect = False
-                    if self.collect:
-                        self.collect()
+                    results = [error] * len(waiters)
                 self._in_flight = []
+                self.collect()
                 if self.on_batch:
-                    self.on_batch(len(receivers), time.monotonic() - began)
+                    self.on_batch(len(waiters), time.monotonic() - began)
                 if len(self._queue) * 2 >= self.batch_size:
                     # The next batch leaves first, so that Redis works on it while the worker works on these.
-                    asyncio.get_running_loop().call_soon(_answer, receivers, results)
+                    asyncio.get_running_loop().call_soon(answer, waiters, results)
                 else:
-                    _answer(receivers, results)
+                    answer(waiters, results)
                     await asyncio.sleep(0)  # lets those just answered add to the next batch
         finally:
             self._pump = None
 
-    def _take_batch(self) -> tuple[bytes, list[Receiver]]:
-        size, queue, receivers = self.batch_size, self._queue, self._receivers
+    def _take_batch(self) -> tuple[bytes, list[Waiter]]:
+        size, queue, waiters = self.batch_size, self._queue, self._waiters
         count = min(len(queue), size)
         if waiting := self._unhurried:
             # A quarter of a batch keeps up with instances of three steps. More go with room, or a backlog.
             extra = waiting[: max(size - count, size // 4, len(waiting) - 2 * size)]
-            queue[count:count], receivers[count:count] = zip(*extra, strict=True)
+            queue[count:count], waiters[count:count] = zip(*extra, strict=True)
             del waiting[: len(extra)]
             count += len(extra)
         sizes = list(accumulate(map(len, queue[:count])))
         count = min(bisect_left(sizes, _MAX_BYTES) + 1, count)
-        batch = pack_together(queue[:count]), receivers[:count]
-        del queue[:count], receivers[:count]
+        batch = pack_together(queue[:count]), waiters[:count]
+        del queue[:count], waiters[:count]
         return batch
 
     async def _send(self, transitions: bytes, offer: bytes) -> list[Any]:
@@ -251,11 +267,28 @@ class Writer:
             )
 
 
-def _answer(receivers: list[Receiver], results: list[Any]) -> None:
-    for receiver, result in zip(receivers, results, strict=True):
+def answer(waiters: list[Waiter], results: list[Any]) -> None:
+    """Another loop gets all its results in one call."""
+    by_loop: defaultdict[asyncio.AbstractEventLoop, list[tuple[asyncio.Future[Any], Any]]] = defaultdict(list)
+    for waiter, result in zip(waiters, results, strict=True):
         if type(result) is list and result[0] == b"error":
             result = StoreError(f"Redis could not run a transition: {result[1].decode()}")
-        receiver(result)
+        if isinstance(waiter, asyncio.Future):
+            by_loop[waiter.get_loop()].append((waiter, result))
+        else:
+            waiter(result)
+    _settle_all(by_loop.pop(asyncio.get_running_loop(), []))
+    for loop, answers in by_loop.items():
+        with suppress(RuntimeError):  # it has closed
+            loop.call_soon_threadsafe(_settle_all, answers)
+
+
+def _settle_all(answers: list[tuple[asyncio.Future[Any], Any]]) -> None:
+    for future, result in answers:
+        if type(result) is bytes and not future.done():
+            future.set_result(result)
+        else:
+            settle(future, result)
 
 
 def settle(future: asyncio.Future[Any], result: Any) -> None:

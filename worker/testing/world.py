@@ -15,7 +15,8 @@ from worker.process.policy import Policy
 from worker.store import listing, rate_limits, schedules
 from worker.store.addresses import Address, Partition
 from worker.store.presence import nudge
-from worker.store.records import TICKET, open_steps
+from worker.store.records import TICKET
+from worker.store.steps import open_steps
 from worker.store.transitions import skip_lease, skip_timer
 from worker.testing.errors import KitError
 from worker.testing.gate import Boundary, Gate, Route

@@ -10,7 +10,7 @@ from worker.model.message import Message
 from worker.process.standing import Unwind
 from worker.store.addresses import Address, Partition
 from worker.store.store import Store
-from worker.store.writer import Receiver, Writer
+from worker.store.writer import Receiver, Waiter, Writer, answer
 from worker.testing.gate import Gate
 from worker.testing.wording import transition_words
 
@@ -26,6 +26,10 @@ class Start(NamedTuple):
     created: bool
 
 
+def _receiver_for(waiter: Waiter) -> Receiver:
+    return lambda result: answer([waiter], [result])
+
+
 class SilencedWriter(Writer):
     """Sends nothing once the gate has shut. What came before that counts as being on the wire."""
 
@@ -35,11 +39,11 @@ class SilencedWriter(Writer):
         self._unanswered: list[Receiver] = []
         self._over = False
 
-    def submit(self, transition: bytes, receiver: Receiver) -> None:
+    def submit(self, transition: bytes, waiter: Waiter) -> None:
         if self._gate.open:
-            super().submit(transition, receiver)
+            super().submit(transition, waiter)
         else:
-            self._leave_unanswered(receiver)
+            self._leave_unanswered(_receiver_for(waiter))
 
     async def close(self) -> None:
         # A batch that reached Redis after the kit had ended the lease would renew it.
@@ -71,7 +75,8 @@ class GatedWriter(SilencedWriter):
         self._cipher = store.cipher
         self._polled: set[tuple[bytes, bytes, bytes]] = set()
 
-    def submit(self, transition: bytes, receiver: Receiver) -> None:
+    def submit(self, transition: bytes, waiter: Waiter) -> None:
+        receiver = _receiver_for(waiter)
         raw_name, *arguments = unpack_raw(transition)
         name = raw_name.decode()
         inner = unpack_raw(arguments[2])[0].decode() if name == "arrive" else ""

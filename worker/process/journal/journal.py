@@ -253,7 +253,7 @@ class Journal:
         return None
 
     def pause(self, mismatch: MismatchError) -> NoReturn:
-        self._checkpoints.take_changes()  # they rest on a reading of the journal that has proved wrong
+        self._checkpoints.take_changed()  # they rest on a reading of the journal that has proved wrong
         verdict = None
         if mismatch.on_resume is not None and self._standing.halt in (None, "ended"):
             of, record = mismatch.on_resume

@@ -125,7 +125,7 @@ class Patches:
                     (key, patch._replace(state="patched", attempts=0)),
                 )
             )
-        instance.checkpoints.take_changes()
+        instance.checkpoints.take_changed()
         instance.checkpoints.record(key, patch._replace(state="unpatched"))
         instance.standing.unwind("released")
 
@@ -161,7 +161,7 @@ class Patches:
         if instance.flow.is_rehearsal or now_ms() - since > _DEPLOY_LASTS * 1000:
             instance.journal.pause(MismatchError(f"{text}. Deploy the code that has the patch"))
         instance.host.warn_once(f"{text}, so such instances are left to other workers", "patch_missing")
-        instance.checkpoints.take_changes()  # they rest on a path that the instance has not taken
+        instance.checkpoints.take_changed()  # they rest on a path that the instance has not taken
         instance.checkpoints.record(key, patch._replace(detail=since))
         instance.standing.delay = min(max((now_ms() - since) / 10_000, _SHORTEST_REST), _LONGEST_REST)
         instance.standing.unwind("released")

@@ -14,7 +14,8 @@ from worker.runtime.execution import runs
 from worker.runtime.execution.places import NO_SHARE, outwait_shortage
 from worker.runtime.execution.retries import load_journal
 from worker.store.addresses import Address, Partition
-from worker.store.records import Failure, Record, State, open_steps
+from worker.store.records import Failure, Record, State
+from worker.store.steps import open_steps
 
 
 class Claimed:

@@ -211,12 +211,11 @@ class _ThreadLane:
         self._lanes = lanes
 
     def write(self, writer: Writer, transition: bytes) -> Awaitable[Any]:
-        engine, blocker = self._lanes.engine, Blocker()
         if self._lanes.closed:
             raise Unwind("lost")
-        engine.leave((writer.submit, (transition, blocker.resolve)))
-        if not writer.will_collect:
-            engine.wake()
+        blocker = Blocker()
+        if writer.leave(transition, blocker.resolve):
+            self._lanes.engine.post(writer.collect)
         return blocker
 
     async def on_engine(self, work: Coroutine[Any, Any, T]) -> T:
@@ -262,12 +261,11 @@ class _LoopLane:
         self._from_engine = partial(lanes.processes.post_from, lanes.engine.loop, settle)
 
     def write(self, writer: Writer, transition: bytes) -> Awaitable[Any]:
-        engine, future = self._lanes.engine, self._loop.create_future()
         if self._lanes.closed:
             raise Unwind("lost")
-        engine.leave((writer.submit, (transition, partial(self._from_engine, future))))
-        if not writer.will_collect:
-            engine.wake_after(self._loop)
+        future = self._loop.create_future()
+        if writer.leave(transition, future):
+            self._to_engine(writer.collect)
         return future
 
     async def on_engine(self, work: Coroutine[Any, Any, T]) -> T:

@@ -8,7 +8,8 @@ from worker.process.standing import Unwind
 from worker.runtime.core import Core
 from worker.runtime.execution.rehearsals import Rehearsals
 from worker.store import details, transitions
-from worker.store.records import REHEARSE, Blame, Record, State, packed_steps
+from worker.store.records import REHEARSE, Blame, Record, State
+from worker.store.steps import packed_steps
 
 
 async def load_journal(core: Core, instance: Instance, state: State, records: dict[str, Record]) -> bool:

@@ -14,7 +14,8 @@ from worker.process.run import run
 from worker.runtime.core import Core, log
 from worker.runtime.execution.failing import tell_of_failure
 from worker.store import transitions
-from worker.store.records import Failure, packed_steps
+from worker.store.records import Failure
+from worker.store.steps import packed_steps
 
 
 def too_many_crashes(crashes: int) -> Ending:
@@ -45,13 +46,15 @@ def record(core: Core, instance: Instance, ending: Ending) -> Coroutine[Any, Any
     """Submit the run's last transition now. Awaiting the result says whether it was accepted."""
     writer, policy = instance.checkpoints.writer, instance.process.policy
     may_wait = core.takes_shortcuts and ending.kind == "completed" and not policy.takes_turns
+    writer.collect()  # a write that the run has not waited for goes first
     write = writer.write_unhurried if may_wait else writer.write
     return _report(core, instance, ending, write(_last_transition(instance, ending)))
 
 
 def _last_transition(instance: Instance, ending: Ending) -> bytes:
     assert instance.checkpoints.token is not None
-    owned = instance.address.local, instance.checkpoints.token, instance.checkpoints.take_changes()
+    changes = instance.checkpoints.take_last(completes=ending.kind == "completed")
+    owned = instance.address.local, instance.checkpoints.token, changes
     seal = instance.host.cipher.seal
     if ending.kind == "waiting":
         return transitions.suspend(*owned, *instance.flow.waiting_in)

@@ -87,14 +87,12 @@ class Inbox:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = loop
         self._calls: deque[tuple[Callable[..., object], tuple[Any, ...]]] = deque()
-        self.leave = self._calls.append
-        """Adds a call without waking the loop, for when it is sure to run its calls soon."""
         self._woken = False
         self._waking_soon = False
 
     def post(self, function: Callable[..., object], *args: Any) -> None:
         self._calls.append((function, args))
-        self.wake()
+        self._wake()
 
     def post_from(
         self, sender: asyncio.AbstractEventLoop, function: Callable[..., object], *args: Any
@@ -102,29 +100,21 @@ class Inbox:
         """Like `post`, but wakes the loop only after the sender's turn, so the calls arrive together."""
         self._calls.append((function, args))
         if not self._waking_soon:
-            self.wake_after(sender)
+            self._waking_soon = True
+            sender.call_soon(self._wake_for_sender)
 
-    def wake(self) -> None:
+    def _wake(self) -> None:
         if not self._woken:
             self._woken = True
             with suppress(RuntimeError):  # the loop has closed, and an abandoned step has ended after all
                 self.loop.call_soon_threadsafe(self._on_wake)
 
-    def wake_after(self, sender: asyncio.AbstractEventLoop) -> None:
-        if not self._waking_soon:
-            self._waking_soon = True
-            sender.call_soon(self._wake_for_sender)
+    def _wake_for_sender(self) -> None:
+        self._waking_soon = False
+        self._wake()
 
-    def run_calls(self) -> None:
-        calls = self._calls
+    def _on_wake(self) -> None:
+        self._woken, calls = False, self._calls
         for _ in range(len(calls)):
             function, args = calls.popleft()
             function(*args)
-
-    def _wake_for_sender(self) -> None:
-        self._waking_soon = False
-        self.wake()
-
-    def _on_wake(self) -> None:
-        self._woken = False
-        self.run_calls()

@@ -1,5 +1,6 @@
 """What both intakes do with a delivery: decode it, and confirm it at the stage that its process asks for."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from worker.runtime.inbound.holds import Holds
 from worker.runtime.inbound.subscription import bury
 from worker.store import transitions
 from worker.store.addresses import Address, Partition
+from worker.store.logs import MAX_BYTES, Log, log_of
 from worker.store.records import NewInstance
 
 
@@ -51,6 +53,8 @@ class Entrance:
         self.holds = Holds(core, process.name)
         self.give_back: Callable[[Delivery], None] = lambda _: None
         """Takes a delivery that a stopped intake must not start."""
+        self.has_only_steps = True
+        """Of the latest first run. The next is most likely the same, and unfolding a log has its cost."""
         self._warned_keyless = False
 
     def decode(self, delivery: Delivery) -> "Arrival | None":
@@ -74,6 +78,11 @@ class Entrance:
         if new.key is None and policy.duplicate_detection:
             self._note_keyless(message)
         return Arrival(self, delivery, argument, new)
+
+    def log_for(self, new: NewInstance) -> Log | None:
+        """Return the writer of an instance's journal, if it is to begin compact."""
+        fits = self.has_only_steps and len(new.payload) <= MAX_BYTES // 2 and not self.policy.deadline
+        return log_of(int(time.time()), self.process.module) if fits and self.core.is_compact else None
 
     def _note_keyless(self, message: Message) -> None:
         if message.redelivered:

@@ -13,6 +13,7 @@ from worker.runtime.execution import runs
 from worker.runtime.inbound.arrival import Arrival
 from worker.store import transitions
 from worker.store.addresses import Address
+from worker.store.logs import MAX_BYTES
 from worker.store.records import CONFIRM, Changes, Record
 from worker.store.writer import Writer
 
@@ -84,7 +85,7 @@ class FirstRun:
         too_many = self._crashes > max(self._core.settings.max_recoveries, 1)
         try:
             if self._policy.first_checkpoint == "on_start" or too_many:
-                if await self._store(None, "run") is None:
+                if await self._store(((), ()), "run") is None:
                     return Ending("lost")
             elif new.key is not None and instance.message.redelivered:
                 found = await instance.checkpoints.writer.write(
@@ -109,7 +110,9 @@ class FirstRun:
             return None
         if ending.settles and not self._arrival.confirmed:
             self._note_confirm()
-        return runs.record(self._core, self._instance, ending)
+        recording = runs.record(self._core, self._instance, ending)
+        self._arrival.entrance.has_only_steps = self._instance.checkpoints.has_only_steps
+        return recording
 
     def leave(self) -> None:
         """Give up the place, and stop being a suspect: its delivery may be held for a run that is one too."""
@@ -146,7 +149,7 @@ class FirstRun:
             self._note_confirm()
             await self._arrival.confirm_surely()
 
-    async def _store(self, changes: Changes | None, mode: transitions.StartMode) -> bytes | None:
+    async def _store(self, changes: Changes, mode: transitions.StartMode) -> bytes | None:
         arrival, instance, checkpoints = self._arrival, self._instance, self._instance.checkpoints
         new, was_confirmed = arrival.new, arrival.confirmed
         new.address, new.key, new.seed = instance.address, instance.first_checkpoint.key, instance.seed
@@ -158,16 +161,17 @@ class FirstRun:
             self._owned = new.address
             self._core.owned.add(new.address)
         lapses = checkpoints.writer.lapses
+        log = arrival.entrance.log_for(new) if mode == "run" else None
         # A full Redis must not refuse a message whose only copy is now in this worker's memory.
-        result = await checkpoints.writer.write(
-            transitions.start(new, "go_on" if arrival.confirmed else mode, changes)
-        )
+        mode = "go_on" if arrival.confirmed else mode
+        result = await checkpoints.writer.write(transitions.start(new, mode, changes, log))
         if result[0] != b"full":
             self._hear(result)
         if arrival.confirmed and not was_confirmed:
             self._note_confirm()
         if result[0] == b"running":
             checkpoints.token, checkpoints.lapses = result[1], lapses
+            checkpoints.log, checkpoints.log_room = log, MAX_BYTES - len(new.payload)
         return checkpoints.token
 
     def _hear(self, result: list[Any]) -> None:
@@ -178,13 +182,13 @@ class FirstRun:
             raise DuplicateError(str(self._arrival.stands_for))
 
     def _note_confirm(self) -> None:
-        self._instance.checkpoints.add_packed(CONFIRM, _confirmed_at(time.time_ns() // 1_000_000))
+        self._instance.checkpoints.record(CONFIRM, _confirmed_at(time.time_ns() // 1_000_000))
 
     def _tries(self) -> Writer:
         return self._core.store.writer(self._policy.all_partitions[0])
 
 
 @lru_cache(maxsize=1)
-def _confirmed_at(millisecond: int) -> bytes:
-    """A batch's messages are confirmed together. The record has nothing to encrypt."""
-    return Record("done", b"", millisecond, millisecond).packed()
+def _confirmed_at(millisecond: int) -> Record:
+    """A batch's messages are confirmed together."""
+    return Record("done", b"", millisecond, millisecond)

@@ -45,7 +45,6 @@ class Sweeper:
         self._complaints = Complaints("cannot publish resume messages")
         # With half the instances in each batch, Redis and the worker can be busy at the same time.
         self._writer.batch_size = min(max(core.places.size // 2, _MIN_BATCH), MAX_BATCH)
-        self._writer.collect = core.lanes.engine.run_calls
         self._writer.on_due = self.wake_in
         self._writer.on_news = self._on_news
         self._writer.on_stop = partial(core.valves.hear_stop, partition)

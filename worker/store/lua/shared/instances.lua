@@ -3,12 +3,22 @@
 local FINISHED = {completed = true, failed = true, cancelled = true}
 local MAX_HISTORY = 1000
 
-local function load(id)
-  local fields = call('HGETALL', STATE .. id)
+local function instance_of(id, fields)
   if #fields == 0 then return nil end
   local instance = {id = id}
   for n = 1, #fields, 2 do instance[fields[n]] = fields[n + 1] end
   return instance
+end
+
+local function load(id)
+  local fields = redis.pcall('HGETALL', STATE .. id)
+  return instance_of(id, fields.err and unfold(id) or fields)
+end
+
+-- Like `load`, for a look that leaves a compact instance as it is.
+local function peek(id)
+  local log = call('TYPE', STATE .. id).ok == 'string' and call('GET', STATE .. id)
+  return instance_of(id, log and read_log(log) or call('HGETALL', STATE .. id))
 end
 
 -- `owner` stays after a run has ended, to say who ran it.

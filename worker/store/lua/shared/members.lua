@@ -13,6 +13,27 @@ local function change_member(kind, key, member, score)
   set_changes.members[member] = score
 end
 
+-- Compact instances that expire together, and have the same search terms, share a member of `expiring`. It begins
+-- with their ids in a row.
+local ID_LENGTH, MOST_IN_A_GROUP = 28, 32
+local groups = {}
+
+local function expire_in_group(id, search, at)
+  local name = search and at .. search or at
+  groups[name] = groups[name] or {at = at, rest = ' completed ' .. (search or '')}
+  table.insert(groups[name], id)
+end
+
+local function close_groups()
+  for name, ids in pairs(groups) do
+    for first = 1, #ids, MOST_IN_A_GROUP do
+      local row = table.concat(ids, '', first, math.min(first + MOST_IN_A_GROUP - 1, #ids))
+      change_member('Z', EXPIRING, row .. ids.rest, ids.at)
+    end
+    groups[name] = nil
+  end
+end
+
 local function call_in_parts(command, key, values)
   if #values <= 1000 then return #values > 0 and call(command, key, unpack(values)) end
   for first = 1, #values, 1000 do call(command, key, unpack(values, first, math.min(first + 999, #values))) end
@@ -20,6 +41,7 @@ end
 
 -- Needed before any of these sets is read, and at the end of the batch.
 local function write_members()
+  close_groups()
   for key, set_changes in pairs(gathered) do
     local added, removed = {}, {}
     for member, score in pairs(set_changes.members) do

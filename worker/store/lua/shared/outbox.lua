@@ -24,8 +24,10 @@ local function take_outbox(outbox)
   return items, size
 end
 
--- What is new in a checkpoint: step records as {name, record, ...}, and outbox items.
+-- What is new in a checkpoint: step records as {name, record, ...}, and outbox items. The records can also be
+-- entries for a log, from a run that does not know that its instance has been unfolded.
 local function write_changes(id, steps, outbox)
+  if type(steps) == 'string' then steps = {LOG, call('HGET', STEPS .. id, LOG) .. steps} end
   if #steps > 0 then call_in_parts('HSET', STEPS .. id, steps) end
   if #outbox == 0 then return end
   call('HSET', STATE .. id, 'posted', '1')

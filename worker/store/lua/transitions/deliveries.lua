@@ -5,7 +5,7 @@
 function transitions.check_settled(ids, versions)
   local answers = {}
   for n, id in ipairs(ids) do
-    local instance = load(id)
+    local instance = peek(id)
     local is_stranded = instance and instance.status == 'enqueued' and next(versions) and not versions[instance.version]
     answers[n] = not instance and 'gone' or is_settled(instance) and 'settled' or is_stranded and 'stranded' or 'unsettled'
   end

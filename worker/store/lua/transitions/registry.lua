@@ -2,19 +2,22 @@
 
 local PROCESSES, PARTITIONS = PREFIX .. 'processes', PREFIX .. 'partitions'
 local WORKERS, WORKER_DEADLINES = PREFIX .. 'workers', PREFIX .. 'worker-deadlines'
--- The oldest format whose clients can use the namespace. They refuse any other number.
-local CLIENT_FORMAT = '1'
+-- Format 1 notes its number in `meta`, from each worker and each client that starts an instance, and refuses any
+-- other. This format notes none, so a 1 there shows that the first release has used the namespace.
+local FIRST_FORMAT = '1'
 
--- Takes: `replace`, whether to overwrite what is known about the process.
--- Returns: 'ok', {'partitions', the stored count} or {'format', the stored format version}.
-function transitions.register(name, partitions, description, replace)
+-- Takes: `replace`, whether to overwrite what is known about the process; `was_shared`, whether the sender has seen
+--   that 1 before, which Redis may have lost.
+-- Returns: {'ok', whether the 1 is there}, {'partitions', the stored count} or {'format', the stored format version}.
+function transitions.register(name, partitions, description, replace, was_shared)
   local format = call('HGET', META, 'format')
-  if format and format ~= CLIENT_FORMAT then return {'format', format} end
+  if format and format ~= FIRST_FORMAT then return {'format', format} end
   local stored = call('HGET', PARTITIONS, name)
   if stored and stored ~= partitions then return {'partitions', stored} end
-  call('HSET', META, 'format', CLIENT_FORMAT)
+  if was_shared then call('HSET', META, 'format', FIRST_FORMAT) end
   call('HSET', PARTITIONS, name, partitions)
   call(replace and 'HSET' or 'HSETNX', PROCESSES, name, description)
+  return {'ok', was_shared or format == FIRST_FORMAT}
 end
 
 function transitions.register_limit(name, description) call('HSET', PREFIX .. 'limits', name, description) end

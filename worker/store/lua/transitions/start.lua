@@ -3,12 +3,12 @@
 -- Takes: `fields`, further state as {name, value, ...}; `mode`, which is 'run' (the sender runs it),
 --   'go_on' (the sender is already running it), 'enqueue' or 'child'. A full Redis refuses only
 --   'run' and 'enqueue', so that work under way can finish. A stopped intake refuses 'run' in the same way.
---   The field `due` is a time, or with a + a delay.
+--   The field `due` is a time, or with a + a delay. With `opening`, the first part of a journal, it is compact.
 -- Returns: {'running', token}, {'enqueued'}, {'created'}, {'waiting'}, {'full'} or
 --   {'duplicate', the original's id, whether its body differs, whether it is settled, whether it has
 --   the same seed, which `fields` has last}.
 -- Twice: the key holds the id, so a repeat knows itself even without the batch's receipt.
-function transitions.start(id, version, payload, key, digest, fields, mode, steps, outbox)
+function transitions.start(id, version, payload, key, digest, fields, mode, steps, outbox, opening)
   if FULL and mode == 'enqueue' or mode == 'run' and (FULL or is_stopped) then return {'full'} end
   local holder = key and call('SET', DUPLICATE .. key, id .. ' ' .. digest, 'NX', 'GET')
   local original_id, original_digest
@@ -18,12 +18,20 @@ function transitions.start(id, version, payload, key, digest, fields, mode, step
     return is_owned_by(stored, SENDER) and {'running', stored.token} or {'enqueued'}
   elseif holder then
     count('duplicates')
-    local original = load(original_id)
+    local original = peek(original_id)
     local seed = fields[#fields - 1] == 'seed' and fields[#fields]
     return {'duplicate', original_id, original_digest ~= digest, not original or is_settled(original),
       original ~= nil and original.seed == seed}
   end
 
+  if opening then
+    local token = next_number()
+    start_log(id, tonumber(token), version, fields, payload, opening)
+    set_indexed(id, 'running', field_in(fields, 'search'), '0')
+    change_member('S', OWNED .. SENDER, id, true)
+    count('started')
+    return {'running', token}
+  end
   local instance = {id = id, plain = mode == 'run' or mode == 'go_on'}
   if not instance.plain and key and call('EXISTS', STATE .. id) == 1 then
     -- A client's repeat, after the instance has ended and let its key go.
@@ -74,7 +82,7 @@ end
 function transitions.find_own(key, digest, seed)
   local id, stored_digest = string.match(call('GET', DUPLICATE .. key) or '', '^(%w+) (.*)$')
   if stored_digest ~= digest then return {'none'} end
-  local original = load(id)
+  local original = peek(id)
   if original and (original.seed or false) ~= seed then return {'none'} end
   count('duplicates')
   return {'duplicate', id, false, not original or is_settled(original), true}

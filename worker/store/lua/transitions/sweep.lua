@@ -91,15 +91,23 @@ local function check_gates()
   end
 end
 
+local function ids_in(row)
+  local ids = {}
+  for at = 1, #row, ID_LENGTH do ids[#ids + 1] = string.sub(row, at, at + ID_LENGTH - 1) end
+  return ids
+end
+
 -- Clears the index entries of expired instances. Returns 'more' or 'ok'.
 function transitions.trim()
-  local expired = due_members(EXPIRING, 1000)
-  for _, member in ipairs(expired) do
-    local id, status, search = string.match(member, '^(%w+) (%a+) ()')
-    unindex(id, status, search <= #member and string.sub(member, search) or nil)
+  local members, instances = 0, 0
+  for _, member in ipairs(due_members(EXPIRING, 1000)) do
+    if instances >= 1000 then break end
+    local row, status, search = string.match(member, '^(%w+) (%a+) (.*)$')
+    for _, id in ipairs(ids_in(row)) do unindex(id, status, search ~= '' and search) end
+    members, instances = members + 1, instances + #row / ID_LENGTH
   end
-  if #expired > 0 then call('ZREMRANGEBYRANK', EXPIRING, 0, #expired - 1) end
-  return #expired == 1000 and 'more' or 'ok'
+  if members > 0 then call('ZREMRANGEBYRANK', EXPIRING, 0, members - 1) end
+  return instances >= 1000 and 'more' or 'ok'
 end
 
 local function expire_now(id, member)
@@ -112,14 +120,31 @@ end
 local function thin_out_earlier(excess, least_age, keep)
   local gone = 0
   for _, id in ipairs(call('ZRANGE', INDEX .. 'completed', 0, 99)) do
-    local own = tonumber(call('HGET', STATE .. id, 'keep')) or keep
-    local instance = gone < excess and (own < 0 or own > keep) and load(id)
-    if instance and NOW - instance.updated >= least_age and call('EXISTS', OUTBOX .. id) == 0 then
+    local instance = gone < excess and peek(id)
+    local own = instance and tonumber(instance.keep) or keep
+    if instance and (own < 0 or own > keep) and NOW - instance.updated >= least_age and call('EXISTS', OUTBOX .. id) == 0 then
       expire_now(id, expiring_member(instance))
       gone = gone + 1
     end
   end
   return gone > 0
+end
+
+-- Gives each instance of the first groups a member of its own, as only some may have to go. Returns whether any had none.
+local function split_groups(members, excess)
+  local has_split = false
+  for n = 1, #members, 2 do
+    if excess <= 0 then break end
+    local row, rest = string.match(members[n], '^(%w+)( completed .*)$')
+    if row and #row > ID_LENGTH then
+      change_member('Z', EXPIRING, members[n], false)
+      for _, id in ipairs(ids_in(row)) do change_member('Z', EXPIRING, id .. rest, members[n + 1]) end
+      has_split = true
+    end
+    excess = excess - #(row or '') / ID_LENGTH
+  end
+  write_members()
+  return has_split
 end
 
 -- Has the instances that completed first expire now, until `most` are left. Returns whether more must go.
@@ -129,12 +154,16 @@ local function thin_out(most, least_age, keep)
   if thin_out_earlier(excess, least_age, keep) then return true end
   -- Failed and cancelled ones stand among them, and are passed over once.
   local members, passed = call('ZRANGEBYSCORE', EXPIRING, from, '+inf', 'WITHSCORES', 'LIMIT', 0, 1000), nil
+  if split_groups(members, math.min(excess, 1000)) then
+    members = call('ZRANGEBYSCORE', EXPIRING, from, '+inf', 'WITHSCORES', 'LIMIT', 0, 1000)
+  end
   for n = 1, #members, 2 do
     local id = string.match(members[n], '^(%w+) completed ')
     if id then
-      if excess == 0 or (tonumber(call('HGET', STATE .. id, 'updated')) or 0) > NOW - least_age then break end
+      local instance = #id == ID_LENGTH and peek(id)
+      if excess == 0 or #id > ID_LENGTH or instance and tonumber(instance.updated) > NOW - least_age then break end
       expire_now(id, members[n])
-      excess = excess - 1
+      if instance then excess = excess - 1 end -- a group goes on listing one that has been purged
     end
     passed = n
   end
