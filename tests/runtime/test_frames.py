@@ -1,4 +1,4 @@
-"""The quick way of reading a delivery gives what pika's does, wherever the bytes are cut."""
+"""The quick ways of reading and writing a message give what pika's do, wherever the bytes are cut."""
 
 from datetime import UTC, datetime
 
@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pika import frame, spec
 
-from worker.broker.frames import read_delivery
+from worker.broker.frames import read_delivery, write_message
 from worker.broker.properties import to_message
+from worker.model.message import Message
 
 TEXT = st.text(max_size=20) | st.binary(max_size=5)
 VALUES = st.recursive(
@@ -50,3 +51,20 @@ def test_it_agrees_with_pika_or_leaves_the_delivery_to_it(properties, body, exch
         read_delivery(whole[: data.draw(st.integers(len(method), len(whole) - 1))], 0, len(method), 3) is None
     )
     assert read_delivery(whole, 0, len(method), 4) is None
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=150)
+@given(PROPERTIES, st.binary(max_size=40), st.text(max_size=5), st.text(max_size=100), st.booleans())
+def test_it_writes_what_pika_does_or_leaves_the_message_to_it(properties, body, exchange, key, mandatory):
+    found = write_message(Message(body, exchange=exchange, routing_key=key, **properties), 3, mandatory)
+    if properties.pop("headers", None) or not body or len(key.encode()) > 255:
+        assert found is None
+    else:
+        assert found == b"".join(
+            each.marshal()
+            for each in (
+                frame.Method(3, spec.Basic.Publish(0, exchange, key, mandatory)),
+                frame.Header(3, len(body), pika.BasicProperties(**properties)),
+                frame.Body(3, body),
+            )
+        )

@@ -1,20 +1,21 @@
-"""Reading whole deliveries straight from a connection's bytes.
+"""Reading whole deliveries straight from a connection's bytes, and writing whole messages to them.
 
 pika takes each of a delivery's three frames through a dozen calls, which is a sixth of a small message's
-cost. Whatever is not a complete and ordinary delivery is still given to pika, a frame at a time.
+cost. Whatever is not a complete and ordinary message is still given to pika, a frame at a time.
 """
 
 import os
 import struct
 from collections.abc import Callable
 from functools import cache
+from operator import attrgetter
 from socket import SO_ERROR, SOL_SOCKET
 from typing import Any
 
 from pika.adapters.asyncio_connection import AsyncioConnection
 from pika.data import decode_table
 
-from worker.broker.properties import set_headers
+from worker.broker.properties import set_headers, wire
 from worker.model.message import Message
 
 Receiver = Callable[[int, Message], None]
@@ -23,12 +24,18 @@ Receiver = Callable[[int, Message], None]
 _FRAME = struct.Struct(">BHI").unpack_from  # its type, channel and size
 _HEADER = struct.Struct(">BHI4xQH").unpack_from  # the same, the body's size, and which properties follow
 _TAG = struct.Struct(">Q?").unpack_from
+_frame, _header = struct.Struct(">BHI").pack, struct.Struct(">BHIH2xQH").pack
+_BASIC, _HEADERS = 60, 2
+_SMALL_BODY = 4088
+"""It fits in the smallest frame that AMQP allows."""
 _METHOD, _CONTENT_HEADER, _BODY, _END = 1, 2, 3, 0xCE
 _DELIVER = b"\x00\x3c\x00\x3c"
+_PUBLISH = b"\x00\x3c\x00\x28\x00\x00"
 _PROPERTIES = (
     "content_type", "content_encoding", "headers", "delivery_mode", "priority", "correlation_id", "reply_to",
     "expiration", "message_id", "timestamp", "type", "user_id", "app_id", "cluster_id",
 )  # fmt: skip
+_values_of = attrgetter(*_PROPERTIES)
 _NUMBERS = {"delivery_mode": 1, "priority": 1, "timestamp": 8}
 
 
@@ -102,6 +109,33 @@ def read_delivery(data: bytes, at: int, header: int, channel: int) -> tuple[int,
     except Exception:  # it is cut off, or has text that is not UTF-8, or headers that pika refuses
         return None
     return (tag, message, end) if at == body - 1 else None
+
+
+def write_message(message: Message, channel: int, mandatory: bool) -> bytes | None:
+    """Return the frames that publish a message, if it has no headers and a small body."""
+    body = message.body
+    if message.headers or not 0 < len(body) <= _SMALL_BODY:
+        return None
+    flags, properties = 0, b""
+    try:
+        for bit, value in enumerate(_values_of(message)):
+            if value is not None and bit != _HEADERS:
+                width = _NUMBERS.get(_PROPERTIES[bit])
+                flags |= 0x8000 >> bit
+                properties += value.to_bytes(width) if width else _short_text(value)
+        route = _PUBLISH + _short_text(message.exchange) + _short_text(message.routing_key)
+    except (ValueError, OverflowError, AttributeError):  # pika says what is wrong with it
+        return None
+    return b"%b%b%c\xce%b%b\xce%b%b\xce" % (
+        _frame(_METHOD, channel, len(route) + 1), route, mandatory,
+        _header(_CONTENT_HEADER, channel, 14 + len(properties), _BASIC, len(body), flags), properties,
+        _frame(_BODY, channel, len(body)), body,
+    )  # fmt: skip
+
+
+def _short_text(text: str) -> bytes:
+    data = wire(text)
+    return b"%c%b" % (len(data), data)
 
 
 @cache

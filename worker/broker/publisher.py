@@ -3,11 +3,13 @@
 import asyncio
 from collections import deque
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 from pika.spec import Basic
 
 from worker.broker.connection import Channel, Connection, RefusedError
+from worker.broker.frames import write_message
 from worker.broker.interface import DIRECT_REPLY_TO, NoQueueError, UnroutableError
 from worker.broker.properties import FRAME_OVERHEAD, properties_size, to_properties, wire
 from worker.model.errors import UnavailableError
@@ -44,9 +46,12 @@ class _ConfirmingChannel:
     async def publish(self, message: Message, mandatory: bool) -> None:
         if not self.channel.is_open:
             raise UnavailableError("the channel to RabbitMQ has closed")
-        self.channel.raw.basic_publish(
-            message.exchange, wire(message.routing_key), message.body, to_properties(message), mandatory
-        )
+        raw = self.channel.raw
+        if frames := write_message(message, raw.channel_number, mandatory):
+            raw.connection._output_marshaled_frames([frames])
+        else:
+            key, properties = wire(message.routing_key), to_properties(message)
+            raw.basic_publish(message.exchange, key, message.body, properties, mandatory)
         self._count += 1
         answer = asyncio.get_running_loop().create_future()
         self._unconfirmed[self._count] = _Unconfirmed(message, answer)
@@ -60,9 +65,7 @@ class _ConfirmingChannel:
 
     def _on_confirm(self, frame: Any) -> None:
         tag = frame.method.delivery_tag
-        numbers = (
-            [number for number in self._unconfirmed if number <= tag] if frame.method.multiple else [tag]
-        )
+        numbers = list(takewhile(tag.__ge__, self._unconfirmed)) if frame.method.multiple else [tag]
         for number in numbers:
             sent = self._unconfirmed.pop(number, None)
             if sent is None or sent.answer.done():

@@ -1,7 +1,6 @@
 """One run of an instance: who it is, and the parts that keep the run's state."""
 
 import hashlib
-import uuid
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import cached_property
@@ -103,8 +102,9 @@ class Instance:
         self.flow.stopped_at = flow.stopped_at
 
     def idempotency_key(self, key: str) -> str:
-        digest = hashlib.sha256(f"{self.seed or self.id}/{self.restarts}/{key}".encode()).digest()
-        return str(uuid.UUID(bytes=digest[:16], version=4))
+        """A UUID of version 4, written out here as the `uuid` module is slow."""
+        x = hashlib.sha256(f"{self.seed or self.id}/{self.restarts}/{key}".encode()).hexdigest()
+        return f"{x[:8]}-{x[8:12]}-4{x[13:16]}-{'89ab'[int(x[16], 16) % 4]}{x[17:20]}-{x[20:32]}"
 
     def branch(self) -> Branch:
         """Return the caller's branch, or raise `UsageError` where `ctx` may not be used."""

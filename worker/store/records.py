@@ -48,7 +48,7 @@ def now_ms() -> float:
 
 
 def body_digest(body: bytes) -> str:
-    return hex(zlib.crc32(body))[2:]
+    return f"{zlib.crc32(body):x}"
 
 
 class Tie(NamedTuple):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+import hiredis
 from redis.asyncio.connection import AbstractConnection, Connection, parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
@@ -21,6 +22,7 @@ Node = tuple[str, int]
 Command = Sequence[str | bytes | int]
 
 _SOCKET_TIMEOUT = 5.0
+_pack_command: Callable[[Any], bytes] = hiredis.pack_command  # redis-py adds three calls for each argument
 
 
 class Topology:
@@ -80,10 +82,11 @@ class Topology:
     async def exchange(self, connection: AbstractConnection, commands: Sequence[Command]) -> list[Any]:
         """Send commands in one write. A command's error is returned in its place, not raised."""
         replies = []
+        packed = b"".join([_pack_command(tuple(each)) for each in commands])
         try:
             # One timeout for it all. redis-py's own make a task for each write, which delays it.
             async with TimeoutInRounds(self.socket_timeout):
-                await connection.send_packed_command(connection.pack_commands(commands), check_health=False)
+                await connection.send_packed_command(packed, check_health=False)
                 for _ in commands:
                     try:
                         replies.append(await connection.read_response())

@@ -49,6 +49,15 @@ class Taker(Protocol):
     def take(self, claims: list[list[Any]], lapses: int) -> None: ...
 
 
+class Courier(Protocol):
+    """Sends the outboxes that a batch has begun, which spares them a sweep."""
+
+    @property
+    def room(self) -> int: ...
+
+    def send_new(self, outbox: str, items: list[bytes], taken_at: int) -> None: ...
+
+
 class Writer:
     """Sends one partition's transitions in batches, one batch at a time and in order.
 
@@ -73,6 +82,7 @@ class Writer:
         self.on_stop: Callable[[bool], None] | None = None
         """Told when an operator has stopped the intake, or started it again."""
         self.taker: Taker | None = None
+        self.courier: Courier | None = None
         self._link = link
         self._sender = sender
         self._queue: list[bytes] = []
@@ -164,13 +174,13 @@ class Writer:
         try:
             while self._queue or self._unhurried:
                 transitions, waiters = self._take_batch()
-                offer = self.taker.make() if self.taker else b""
+                offers = self.taker.make() if self.taker else b"", self.courier.room if self.courier else 0
                 self._in_flight, self._will_collect = waiters, True
                 self._number += 1
                 self._attempts = 0
                 began = time.monotonic()
                 try:
-                    results = await self._link.persist(partial(self._send, transitions, offer))
+                    results = await self._link.persist(partial(self._send, (transitions, *offers)))
                 except WorkerError as error:
                     self._in_doubt = True
                     results = [error] * len(waiters)
@@ -202,18 +212,18 @@ class Writer:
         del queue[:count], waiters[:count]
         return batch
 
-    async def _send(self, transitions: bytes, offer: bytes) -> list[Any]:
+    async def _send(self, batch: Command) -> list[Any]:
         self._attempts += 1
         self._in_doubt |= self._attempts > 1
         sent, lapses = time.monotonic(), self.lapses
-        replies = await self._evaluate(transitions, offer, full=False)
+        replies = await self._evaluate(batch, full=False)
         self.full = isinstance(replies[0], driver.OutOfMemoryError)
         if self.full:
-            replies = await self._evaluate(transitions, offer, full=True)
+            replies = await self._evaluate(batch, full=True)
         reply, *durability = checked(replies)
         if durability:
             self._check_durability(durability[0])
-        lapsed, due_in, results, news, news_for_others, taken, is_stopped = unpack_raw(reply)
+        lapsed, due_in, results, news, news_for_others, taken, is_stopped, posted = unpack_raw(reply)
         # The answers to a repeated batch may be old, so they prove nothing about ownership now.
         if lapsed or self._attempts > 1 or time.monotonic() >= self.lease_until:
             self.lapses += 1
@@ -223,25 +233,19 @@ class Writer:
             self.on_stop(is_stopped)
         if taken and self.taker:
             self.taker.take(taken, lapses)
+        if self.courier:
+            for outbox, items, taken_at in posted:
+                self.courier.send_new(outbox.decode(), items, taken_at)
         if due_in >= 0 and self.on_due:
             self.on_due(due_in / 1000)
         if (news or news_for_others) and self.on_news:
             self.on_news(news, news_for_others)
         return list(results)
 
-    async def _evaluate(self, transitions: bytes, offer: bytes, *, full: bool) -> list[Any]:
+    async def _evaluate(self, batch: Command, *, full: bool) -> list[Any]:
         script, sender = batch_script(full=full), self._sender
         receipt_ms = _RECEIPT_MS if sender.lease else _CLIENT_RECEIPT_MS
-        arguments: Command = (
-            1,
-            self.tag,
-            sender.id,
-            self._number,
-            round(sender.lease * 1000),
-            receipt_ms,
-            transitions,
-            offer,
-        )
+        arguments = 1, self.tag, sender.id, self._number, round(sender.lease * 1000), receipt_ms, *batch
         if sender.wait_replicas:
             # Sentinel may promote any replica, even while the others go on following the old primary.
             await self._link.topology.locate(self.tag)

@@ -19,16 +19,21 @@ class Outboxes:
         self._core = core
         self._policy = policy
         self._partition = partition
-        self._sending: set[str] = set()
+        self._sending: dict[str, int] = {}
+        """An outbox can begin anew before its last sender has heard that it was empty."""
 
     @property
     def room(self) -> int:
-        return MAX_OUTBOXES - len(self._sending)
+        return max(MAX_OUTBOXES - len(self._sending), 0) if self._core.broker.can_publish else 0
 
     def send(self, outbox: str, items: list[bytes], taken_at: int) -> None:
+        """For one that a sweep has found, which may be only slow."""
         if outbox not in self._sending:
-            self._sending.add(outbox)
-            self._core.sending.start(self._drain(outbox, items, taken_at))
+            self.send_new(outbox, items, taken_at)
+
+    def send_new(self, outbox: str, items: list[bytes], taken_at: int) -> None:
+        self._sending[outbox] = self._sending.get(outbox, 0) + 1
+        self._core.sending.start(self._drain(outbox, items, taken_at))
 
     async def _drain(self, outbox: str, items: list[bytes], taken_at: int) -> None:
         writer = self._core.store.writer(self._partition)
@@ -40,7 +45,8 @@ class Outboxes:
                     departed = transitions.departed(f"{self._partition}:{outbox}", number)
                     self._core.store.writer(Partition.parse(target)).submit(departed, lambda _: None)
         finally:
-            self._sending.discard(outbox)
+            if others := self._sending.pop(outbox) - 1:
+                self._sending[outbox] = others
 
     async def _send_items(
         self, outbox: str, items: list[bytes], taken_at: int

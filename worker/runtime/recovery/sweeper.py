@@ -52,6 +52,7 @@ class Sweeper:
         process = core.catalog.latest.get(policy.name)
         self._offers = Offers(core, process, partition) if process and core.takes_shortcuts else None
         self._writer.taker = self._offers
+        self._writer.courier = self._outboxes if core.takes_shortcuts else None
         if core.observers:
             self._writer.on_batch = self._on_batch
 
@@ -80,7 +81,7 @@ class Sweeper:
         core, policy = self._core, self._policy
         can_publish = core.broker.can_publish
         resume_room = max(_MAX_RESUMES - self._publishing, 0) if can_publish else 0
-        outbox_room = self._outboxes.room if can_publish else 0
+        outbox_room = self._outboxes.room
         result = await self._writer.write(
             transitions.sweep(
                 resume_room, outbox_room, *policy.completed_bound, policy.retention("cancelled")

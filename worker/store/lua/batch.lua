@@ -7,12 +7,12 @@
 --
 -- Returns msgpack: {whether the sender's lease had lapsed, ms until new work is due or -1, results, news
 --   of the sender's running instances, whether the batch made news for another worker, the instances taken,
---   whether the intake is stopped}.
+--   whether the intake is stopped, the outboxes to send}.
 
 -- Any batch from a worker renews its lease.
 local function renew_lease()
   local deadline = tonumber(call('ZSCORE', LEASES, SENDER))
-  call('ZADD', LEASES, NOW + LEASE, SENDER)
+  call('ZADD', LEASES, later_by(LEASE), SENDER)
   hear_worker(LEASE)
   return not deadline or deadline <= NOW
 end
@@ -50,7 +50,7 @@ else
   if sequence then call('HSET', META, 'sequence', text(sequence)) end
   local news = LEASE > 0 and call('SPOP', NEWS .. SENDER, 10000) or {}
   local due_in = soonest and math.max(soonest - NOW, 0) or -1
-  reply = cmsgpack.pack({lapsed, due_in, results, news, news_for_others, taken, is_stopped})
+  reply = cmsgpack.pack({lapsed, due_in, results, news, news_for_others, taken, is_stopped, posted})
 end
 -- Written on a repeat too: WAIT covers earlier writes only if this connection has just written.
 call('HSET', receipt, 'number', ARGV[2], 'reply', reply)

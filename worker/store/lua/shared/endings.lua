@@ -2,13 +2,6 @@
 
 local END = ':end'
 
--- A batch's instances mostly share their retention, and printing a number is slow.
-local moments = {}
-local function later_by(milliseconds)
-  moments[milliseconds] = moments[milliseconds] or text(NOW + milliseconds)
-  return moments[milliseconds]
-end
-
 local function data_keys(instance)
   local id = instance.id
   if instance.plain then return {STATE .. id, PAYLOAD .. id, STEPS .. id} end

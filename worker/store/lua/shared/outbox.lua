@@ -1,10 +1,18 @@
 -- Outboxes: ordered lists of what must leave the partition. Most are named by an instance id.
 -- An item is {number, kind, label, target, payload}.
 
+-- The outboxes that this batch has begun and given to the sender, as a sweep would: {outbox, items, the time}.
+local posted, room_to_send, MAX_POSTED_BYTES = {}, tonumber(ARGV[7]), 8192
+
 local function post(outbox, kind, label, target, payload)
-  call('RPUSH', OUTBOX .. outbox, cmsgpack.pack({next_number(), kind, label, target, payload}))
+  local item = cmsgpack.pack({next_number(), kind, label, target, payload})
+  if call('RPUSH', OUTBOX .. outbox, item) == 1 and #posted < room_to_send and #item <= MAX_POSTED_BYTES then
+    posted[#posted + 1] = {outbox, {item}, NOW}
+    call('ZADD', OUTBOXES, later_by(LEASE), outbox)
   -- An outbox that is already listed is being sent, or is backing off.
-  if call('ZADD', OUTBOXES, 'NX', NOW_TEXT, outbox) == 1 then soonest = NOW end
+  elseif call('ZADD', OUTBOXES, 'NX', NOW_TEXT, outbox) == 1 then
+    soonest = NOW
+  end
 end
 
 -- Gives the sender the first items, and hides the outbox from other sweepers for one lease.
@@ -19,7 +27,7 @@ local function take_outbox(outbox)
   if #items == 0 then
     call('ZREM', OUTBOXES, outbox)
   else
-    call('ZADD', OUTBOXES, NOW + LEASE, outbox)
+    call('ZADD', OUTBOXES, later_by(LEASE), outbox)
   end
   return items, size
 end

@@ -3,7 +3,7 @@
 -- KEYS[1] is the hash tag, and is never stored as a key. A Cluster node refuses a script that
 -- declares a missing key while its slot is moving, so no batch ever sees half a partition.
 -- ARGV: sender, batch number, lease in ms (0 for a client), receipt lifetime in ms, the packed transitions,
---   and the packed offer or ''
+--   the packed offer or '', and how many new outboxes the sender would send at once
 
 local call = redis.call
 local PREFIX = KEYS[1] .. ':'
@@ -20,6 +20,13 @@ local function text(number) return string.format('%.0f', number) end
 local clock = call('TIME')
 local NOW = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local NOW_TEXT = text(NOW)
+
+-- A batch's instances mostly share their retention, and printing a number is slow.
+local moments = {}
+local function later_by(milliseconds)
+  moments[milliseconds] = moments[milliseconds] or text(NOW + milliseconds)
+  return moments[milliseconds]
+end
 
 -- Followed by an instance id.
 local STATE, PAYLOAD, STEPS = PREFIX .. 'state:', PREFIX .. 'payload:', PREFIX .. 'steps:'
