@@ -59,10 +59,9 @@ class Rig:
             if contender.ours
             else {}
         )
-        if (
-            contender.package and "threads" in ours
-        ):  # the first release has only `concurrency`, which means the same
-            ours["concurrency"] = ours.pop("threads")
+        if contender.package:  # the first release has neither setting, and its `concurrency` means `threads`
+            ours.pop("compact", None)
+            ours |= {"concurrency": ours.pop("threads")} if "threads" in ours else {}
         return Consumer(contender.program, job, ours, contender.package)
 
     def client(self, queue: Queue, redis: RedisServer) -> Client:

@@ -124,7 +124,8 @@ class AsyncContext(Facts):
     @overload
     def step(self, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Pending[R]: ...
     def step(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pending[Any]:
-        return StepCall(self._instance, *step_of(self._instance, function, args, kwargs)).run()
+        definition, work, identity, place = step_of(self._instance, function, args, kwargs)
+        return StepCall(self._instance, definition, work, identity, place).run()
 
     def set_progress(self, value: object) -> Awaitable[None]:
         self._set_progress(value)

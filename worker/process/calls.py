@@ -173,9 +173,11 @@ class Call:
     ) -> Record:
         now = time.time() * 1000
         is_new = self.position is None and self.is_new and self.instance.journal.order.head is not None
+        arguments, contents, checksums, _, _ = self.digests
+        site, neighbours, code, has_twin, _ = self.place
         fields = (
             state, value, started or now, now, attempts, detail,
-            *self.digests[:3], self.what, *self.place[:4],
+            arguments, contents, checksums, self.what, site, neighbours, code, has_twin,
             self.made, self.position, self.tie, is_new, self.overtaken_at if is_new else 0,
         )  # fmt: skip
         return tuple.__new__(Record, fields)

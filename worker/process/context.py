@@ -50,7 +50,9 @@ class Context(Facts):
 
         Raises `StepError` when it has used up its attempts: three, unless `@step` says otherwise.
         """
-        return run_through(StepCall(self._instance, *step_of(self._instance, function, args, kwargs)).run())
+        instance = self._instance
+        definition, work, identity, place = step_of(instance, function, args, kwargs)
+        return run_through(instance.flow.outcome(StepCall(instance, definition, work, identity, place)))
 
     def set_progress(self, value: object) -> None:
         """Show a value to callers and on the page. A resumed run never moves it back."""

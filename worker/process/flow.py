@@ -11,7 +11,7 @@ from worker.process.journal import mismatches
 from worker.process.journal.failures import Failures
 from worker.process.journal.journal import Journal
 from worker.process.standing import Standing, Unwind
-from worker.process.tasks.branches import Branch
+from worker.process.tasks.branches import Branch, current_branch
 from worker.process.tasks.scheduler import Scheduler
 from worker.process.threads import StepThreads
 from worker.store.records import RESULT, UNDOING, Record, Tie
@@ -118,7 +118,8 @@ class Flow:
         """Return what a call makes of its outcome, in the order that earlier runs got it."""
         if self.standing.halt:
             raise Unwind(self.standing.halt)
-        branch = call.branch = call.instance.branch()
+        if (branch := call.branch) is not current_branch.get():  # it was made in another task
+            branch = call.branch = call.instance.branch()
         branch.sleeps = 0
         self.unawaited.pop(call, None)
         if (

@@ -61,6 +61,7 @@ class StepCall(Call):
         Call.__init__(self, instance, definition.name, definition.what, identity, place)
         self.definition = definition
         self.work = work
+        self.progress = self._throttle = None
 
     def run(self) -> Coroutine[Any, Any, Any]:
         running = self.instance.flow.outcome(self)
@@ -90,10 +91,11 @@ class StepCall(Call):
 
     async def perform(self) -> Record:
         instance, entry, record = self.instance, self.entry, None
+        options, standing, journal = self.definition.options, instance.standing, instance.journal
         # A step that a crash may have cut short is finished before a cancel arrives, so that the process
         # knows what to compensate for.
-        spare = instance.standing.in_doubt
-        if instance.journal.records and (saved := instance.journal.records.get(PROGRESS + self.key)):
+        spare = standing.in_doubt
+        if journal.records and (saved := journal.records.get(PROGRESS + self.key)):
             self.progress = saved.value
         if entry is not None:
             self.is_on_record, spare = True, spare or entry.state == "running"
@@ -107,16 +109,16 @@ class StepCall(Call):
             is_first = record is None or record is entry
             if not self.may_run(is_first):
                 await self.confirm_lease(finishing=is_first)
-            if instance.standing.cancel_requested and self.is_cancellable and not spare:
+            if standing.cancel_requested and self.is_cancellable and not spare:
                 return await self.interrupt()
-            if limit := self.definition.options.limit:
-                self._throttle = self._throttle or Throttle(self, limit)
+            if options.limit:
+                self._throttle = self._throttle or Throttle(self, options.limit)
                 self._throttle.is_in_doubt = spare
             record = await self._attempt(record)
-            if record.state != "done" or self.definition.options.checkpoint:
+            if options.checkpoint or record.state != "done":
                 await instance.checkpoints.commit()
             elif self.driver is not None:
-                instance.journal.contested = True
+                journal.contested = True
             spare, self.is_on_record = False, True
         return record
 

@@ -134,6 +134,8 @@ class Core:
         self.stopping = False
         self.work = Tasks()
         """What a graceful stop waits for."""
+        self.unrecorded = 0
+        """How many runs have ended, and Redis has yet to say so. A graceful stop waits for them too."""
         self.sending = Tasks()
         """Publishing, which a graceful stop waits for only briefly, since RabbitMQ can block it."""
         self.loops = Tasks()

@@ -93,6 +93,12 @@ class Engine:
         await _patiently(self._check_rabbit)
         await self._check_keys()
         await self._register(replace=True)
+        if core.store.is_shared and core.settings.compact is None:
+            log.info(
+                "the first release has used this namespace, so instances are stored as its clients read them: "
+                "once those are upgraded, set compact = true to save Redis's memory and time",
+                extra={"event": "not_compact"},
+            )
         for hook in core.hooks.startup:
             await core.lanes.call(hook, is_async(hook))
         self._hooks_ran = True
@@ -139,6 +145,8 @@ class Engine:
         try:
             async with asyncio.timeout(grace):
                 await core.work.drain()
+                while core.unrecorded:
+                    await asyncio.sleep(0.01)
         except TimeoutError:
             if core.running:
                 log.warning(

@@ -11,6 +11,7 @@ one checkpoint:
 
 from collections.abc import Iterator
 from functools import lru_cache
+from math import floor
 from typing import Any
 
 from worker.codec import pack_raw, unpack_each
@@ -39,7 +40,7 @@ class Log:
             if record is None:
                 entries.append((field, b""))
             elif field == CONFIRM:
-                entries.append(int(record.ended - self._base))
+                entries.append(floor(record.ended - self._base))
             else:
                 entries.append(self._short(field, record) or (field, record.packed()))
         return pack_raw(entries) if entries else b""
@@ -52,7 +53,7 @@ class Log:
         is_odd = attempts != 1 or detail or has_twin or tie or is_new or overtaken_at
         if state != "done" or is_odd or made is None or position != made + 1:
             return None
-        after, took = int((started - self._base) * 1000), int((ended - started) * 1000)
+        after, took = floor((started - self._base) * 1000), floor((ended - started) * 1000)
         short = field, value, after, took, site, neighbours, code, made
         if what != self._prefix + field.partition("#")[0]:
             return *short, arguments, contents, checksums, what

@@ -20,6 +20,8 @@ _SHARED = (
     "endings",
     "claims",
 )
+# What a usual batch needs: see prelude.lua. An ending drops the waits, which may be for callbacks.
+_USUAL = ("start.lua", "checkpoint.lua", "finish.lua", "callback.lua")
 
 
 class Script(NamedTuple):
@@ -33,8 +35,9 @@ def batch_script(*, full: bool) -> Script:
     runs everything but the admission of new work, so that a full Redis can drain."""
     parts = ["#!lua flags=allow-oom\nlocal FULL = true" if full else "#!lua\nlocal FULL = false"]
     parts += [_read("read_log.lua"), *(_read(f"shared/{name}.lua") for name in _SHARED)]
-    names = sorted(file.name for file in (_LUA / "transitions").iterdir() if file.name.endswith(".lua"))
-    parts += [f"do\n{_read(f'transitions/{name}')}end" for name in names]
+    for name in sorted(file.name for file in (_LUA / "transitions").iterdir() if file.name.endswith(".lua")):
+        begin = "do" if name in _USUAL else "if not IS_USUAL then"
+        parts.append(f"{begin}\n{_read(f'transitions/{name}')}end")
     source = "\n".join([*parts, _read("batch.lua")])
     return Script(source, hashlib.sha1(source.encode(), usedforsecurity=False).hexdigest())
 

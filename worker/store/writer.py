@@ -130,16 +130,14 @@ class Writer:
         self.submit(transition, future)
         return future
 
-    def write_unhurried(self, transition: bytes) -> asyncio.Future[Any]:
-        """Like `write`, for an ending that no work waits for. Under load, later transitions overtake it.
+    def submit_unhurried(self, transition: bytes, waiter: Waiter) -> None:
+        """Like `submit`, for an ending that no work waits for. Under load, later transitions overtake it.
 
         Spread over the next few batches, such endings cost Redis time while the worker is busy anyway.
         """
         if self._pump is None or self._closed:
-            return self.write(transition)
-        future = self._pump.get_loop().create_future()
-        self._unhurried.append((transition, future))
-        return future
+            return self.submit(transition, waiter)
+        self._unhurried.append((transition, waiter))
 
     def hurry(self) -> None:
         """Let nothing overtake what has been written so far."""
@@ -173,14 +171,14 @@ class Writer:
     async def _send_all(self) -> None:
         try:
             while self._queue or self._unhurried:
-                transitions, waiters = self._take_batch()
+                batch, waiters = self._take_batch()
                 offers = self.taker.make() if self.taker else b"", self.courier.room if self.courier else 0
                 self._in_flight, self._will_collect = waiters, True
                 self._number += 1
                 self._attempts = 0
                 began = time.monotonic()
                 try:
-                    results = await self._link.persist(partial(self._send, (transitions, *offers)))
+                    results = await self._link.persist(partial(self._send, (batch, *offers)))
                 except WorkerError as error:
                     self._in_doubt = True
                     results = [error] * len(waiters)

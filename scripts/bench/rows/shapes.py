@@ -16,13 +16,17 @@ def _shape(title: str, program: str, messages: int, steps: int, **options: objec
 
 # With how many times the rate of the first release each should have.
 SHAPES = {
-    "steps": (_shape("three steps", "ours:async_app", 8000, 3), 1.4),
-    "def": (_shape("three steps, def", "ours:def_app", 5000, 3, settings=DEF_SETTINGS), 1),
+    "steps": (_shape("three steps", "ours:async_app", 20_000, 3), 1.4),
+    "def": (_shape("three steps, def", "ours:def_app", 10_000, 3, settings=DEF_SETTINGS), 1),
     "timer": (_shape("step, 0.2 s timer, step", "shapes:timer_app", 8000, 2), 2),
     "child": (_shape("a parent that waits for a one-step child", "shapes:parent_app", 2500, 0), 2),
     "keys": (_shape("three steps under 200 serial keys", "shapes:keys_app", 4000, 3), 2),
     "serial": (_shape("one step, serial=True", "shapes:serial_app", 500, 1), 2.5),
     "publish": (_shape("step, then ctx.publish", "shapes:publish_app", 5000, 1, publishes=True), 1.4),
+    "unfolded": (
+        _shape("three steps, compact off", "ours:async_app", 8000, 3, settings={"compact": False}),
+        1,
+    ),
     "delay": (_shape("three steps, Redis 1 ms away", "ours:async_app", 8000, 3, delay=0.001), 1),
 }
 _COLUMNS = {

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Coroutine
+from collections.abc import Awaitable
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from worker.runtime.execution.failing import tell_of_failure
 from worker.store import transitions
 from worker.store.records import Failure
 from worker.store.steps import packed_steps
+from worker.store.writer import settle
 
 
 def too_many_crashes(crashes: int) -> Ending:
@@ -42,13 +43,23 @@ def clear_when_it_advances(core: Core, instance: Instance, holder: object) -> No
     instance.checkpoints.on_advance = partial(core.lanes.engine.post, core.suspects.leave, holder)
 
 
-def record(core: Core, instance: Instance, ending: Ending) -> Coroutine[Any, Any, bool]:
+def record(core: Core, instance: Instance, ending: Ending) -> Awaitable[bool]:
     """Submit the run's last transition now. Awaiting the result says whether it was accepted."""
+    accepted: asyncio.Future[bool] = core.lanes.engine.loop.create_future()
+    record_and_leave(core, instance, ending, accepted)
+    return accepted
+
+
+def record_and_leave(
+    core: Core, instance: Instance, ending: Ending, accepted: asyncio.Future[bool] | None = None
+) -> None:
+    """For a caller that need not know."""
     writer, policy = instance.checkpoints.writer, instance.process.policy
     may_wait = core.takes_shortcuts and ending.kind == "completed" and not policy.takes_turns
     writer.collect()  # a write that the run has not waited for goes first
-    write = writer.write_unhurried if may_wait else writer.write
-    return _report(core, instance, ending, write(_last_transition(instance, ending)))
+    submit = writer.submit_unhurried if may_wait else writer.submit
+    submit(_last_transition(instance, ending), partial(_on_answer, core, instance, ending, accepted))
+    core.unrecorded += 1
 
 
 def _last_transition(instance: Instance, ending: Ending) -> bytes:
@@ -80,12 +91,20 @@ def _storable(text: str, length: int) -> bytes:
     return text[:length].encode(errors="backslashreplace")
 
 
-async def _report(core: Core, instance: Instance, ending: Ending, written: asyncio.Future[Any]) -> bool:
+def _on_answer(
+    core: Core, instance: Instance, ending: Ending, accepted: asyncio.Future[bool] | None, answer: Any
+) -> None:
+    core.unrecorded -= 1
+    is_cut_off = isinstance(answer, BaseException) and not isinstance(answer, StoreError)
+    outcome = answer if is_cut_off else _report(core, instance, ending, answer)
+    if accepted is not None:
+        settle(accepted, outcome)
+
+
+def _report(core: Core, instance: Instance, ending: Ending, answer: bytes | StoreError) -> bool:
     name = instance.process.name
-    try:
-        answer = await written
-    except StoreError as error:
-        log.error("cannot record the instance: %s", error, extra=about(instance, "store_error"))
+    if isinstance(answer, StoreError):
+        log.error("cannot record the instance: %s", answer, extra=about(instance, "store_error"))
         return False
     if answer not in (b"ok", b"settled"):
         core.count(name, "refused_write")

@@ -73,12 +73,13 @@ class Threads:
                 return None
             self._idle += 1
         while True:
-            with suppress(Empty):
+            try:
                 return self._jobs.get(timeout=_IDLE_SECONDS)
-            with self._lock:
-                if self._idle:  # otherwise a job is on its way to this thread
-                    self._idle -= 1
-                    return None
+            except Empty:
+                with self._lock:
+                    if self._idle:  # otherwise a job is on its way to this thread
+                        self._idle -= 1
+                        return None
 
 
 class Inbox:

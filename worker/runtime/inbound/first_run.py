@@ -105,13 +105,17 @@ class FirstRun:
         return ending
 
     def record(self, ending: Ending) -> Awaitable[bool] | None:
-        """Submit the run's last transition, if the instance is stored."""
-        if self._instance.checkpoints.token is None:
+        """Submit the run's last transition, if the instance is stored. Returns what is to be waited for."""
+        core, instance, recording = self._core, self._instance, None
+        if instance.checkpoints.token is None:
             return None
-        if ending.settles and not self._arrival.confirmed:
-            self._note_confirm()
-        recording = runs.record(self._core, self._instance, ending)
-        self._arrival.entrance.has_only_steps = self._instance.checkpoints.has_only_steps
+        if self._arrival.confirmed and ending.kind == "completed" and core.takes_shortcuts:
+            runs.record_and_leave(core, instance, ending)
+        else:
+            if ending.settles and not self._arrival.confirmed:
+                self._note_confirm()
+            recording = runs.record(core, instance, ending)
+        self._arrival.entrance.has_only_steps = instance.checkpoints.has_only_steps
         return recording
 
     def leave(self) -> None:

@@ -35,9 +35,9 @@ local reply
 if number == last then
   reply = call('HGET', receipt, 'reply')
 else
-  local batch, results = cmsgpack.unpack(ARGV[5]), {}
-  transitions.fence_together(batch)
-  for n, transition in ipairs(batch) do
+  local results = {}
+  transitions.fence_together(BATCH)
+  for n, transition in ipairs(BATCH) do
     transition_number = n
     local ok, result = pcall(run, transition)
     if not ok then result = {'error', type(result) == 'table' and result.err or tostring(result)} end

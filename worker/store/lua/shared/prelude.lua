@@ -42,7 +42,15 @@ local DUE, EXPIRING = PREFIX .. 'due', PREFIX .. 'expiring'
 local THROTTLED, SCHEDULE = PREFIX .. 'throttled', PREFIX .. 'schedule'
 local OUTBOXES, OUTBOX_ERRORS = PREFIX .. 'outboxes', PREFIX .. 'outbox-errors'
 
-local transitions = {}
+local transitions, BATCH = {}, cmsgpack.unpack(ARGV[5])
+
+-- Redis runs the whole script for each batch, and to define all the transitions is half the cost of a small one.
+-- So a batch that has only these leaves the others out.
+local IS_USUAL = true
+for _, transition in ipairs(BATCH) do
+  local name = transition[1]
+  IS_USUAL = IS_USUAL and (name == 'checkpoint' or name == 'start' or name == 'finish')
+end
 
 -- What the batch gathers, and writes or reports once at its end.
 local counts, sequence, soonest, news_for_others, woken = {}, nil, nil, false, {}
