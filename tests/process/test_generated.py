@@ -65,7 +65,11 @@ class Round:
 
     def run(self, patience):
         self.workers = self.stack.spawn_many(1, f"{self.module}:app", **self.options)
-        self.ids = {name: self.client.start(name, {}).id for name in self.programs}
+        for number, name in enumerate(self.programs):
+            if number % 2:
+                self.client.start(name, {})
+            else:  # only a message starts a compact instance
+                self.stack.amqp.publish(name, {}, message_id=name)
         began = time.monotonic()
         callbacks = sorted(
             (
@@ -90,7 +94,9 @@ class Round:
         """Do what an operator and a supervisor would. Returns whether anything is left to happen."""
         if not self.workers[-1].alive:
             self.workers.append(self.stack.spawn(f"{self.module}:app", ready=False, **self.options))
-        busy, instances = False, self.client.list(limit=10_000)
+        instances = self.client.list(limit=10_000)
+        self.ids = {each.process: each.id for each in instances if not each.parent}
+        busy = len(self.ids) < len(self.programs)
         for each in instances:
             with suppress(StatusError):
                 if each.status == "paused" and not each.error:
@@ -120,8 +126,8 @@ class Round:
         for each in self.client.list("child", limit=10_000):
             children[each.parent].append(self.client.get(each.id).input[1])
         self.statuses = Counter()
-        for name, instance in self.ids.items():
-            program, details = self.programs[name], self.client.get(instance)
+        for name, program in self.programs.items():
+            details = self.client.get(instance := self.ids[name])
             self.statuses[details.status] += 1
             if found := list(
                 dict.fromkeys(

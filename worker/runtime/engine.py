@@ -95,8 +95,8 @@ class Engine:
         await self._register(replace=True)
         if core.store.is_shared and core.settings.compact is None:
             log.info(
-                "the first release has used this namespace, so instances are stored as its clients read them: "
-                "once those are upgraded, set compact = true to save Redis's memory and time",
+                "the first release has used this namespace, so instances are stored as its clients read "
+                "them: once those are upgraded, set compact = true to save Redis's memory and time",
                 extra={"event": "not_compact"},
             )
         for hook in core.hooks.startup:
