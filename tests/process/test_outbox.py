@@ -75,9 +75,16 @@ def test_an_unroutable_message_is_kept_shown_and_sent_once_it_can_be(stack, miss
 
 
 @pytest.mark.parametrize(
-    "properties", [{"headers": {"bad": object()}}, {"message_id": "x" * 256}, {"priority": 300}]
+    ("properties", "words"),
+    [
+        ({"headers": {"bad": object()}}, "header values are"),
+        ({"message_id": "x" * 256}, "at most 255 bytes"),
+        ({"priority": 300}, "priority is a whole number from 0 to 255"),
+        ({"timestamp": 1.5}, "timestamp is a whole number"),
+        ({"correlation_id": 7}, "correlation_id is text"),
+    ],
 )
-def test_a_message_that_could_never_be_sent_fails_where_it_is_published(stack, properties):
+def test_a_message_that_could_never_be_sent_fails_where_it_is_published(stack, properties, words):
     app = App()
 
     @app.process
@@ -85,7 +92,7 @@ def test_a_message_that_could_never_be_sent_fails_where_it_is_published(stack, p
         ctx.publish("anywhere", "text", **properties)
 
     stack.embed(app)
-    with pytest.raises(InstanceFailedError, match="cannot be sent over AMQP"):
+    with pytest.raises(InstanceFailedError, match=f"cannot be sent over AMQP.*{words}"):
         stack.client.start(job, {}).result(30)
 
 

@@ -4,8 +4,12 @@ import pytest
 
 from tests.support.deploys import crash_in, go_on, paid
 from tests.support.journal import until
+from worker.process.journal.references import reach
 
 EXPRESS, STANDARD = "ctx.step(pay, 'express')", "ctx.step(note, 'standard')"
+HELPERS = f"def one():;     {EXPRESS}; def two():;     {STANDARD}"
+ASYNC_HELPERS = f"async def one():;     await {EXPRESS}; async def two():;     await {STANDARD}"
+DECORATOR = "def traced(function):;     def wrapper():;         return function();     return wrapper"
 CHOICES = {
     "else": f"if urgent:;     {EXPRESS}; else:;     {STANDARD}",
     "elif": f"if urgent:;     {EXPRESS}; elif not body:;     {STANDARD}",
@@ -15,8 +19,15 @@ CHOICES = {
     "if urgent:;     one(); else:;     two()",
     "a table": f"def one():;     {EXPRESS}; def two():;     {STANDARD}; {{True: one, False: two}}[urgent]()",
     "a table in a loop": f"def one():;     {EXPRESS}; def two():;     {STANDARD}; "
-    "for ship in [one if urgent else two]:;     ship()",
+    "for item in [urgent]:;     [two, one][item]()",
     "a table of lambdas": f"ways = [;     lambda: {STANDARD},;     lambda: {EXPRESS},; ]; ways[urgent]()",
+    "a table of tasks": f"{ASYNC_HELPERS}; await asyncio.gather([two, one][urgent](), ctx.sleep(0))",
+    "a list of tasks": f"{ASYNC_HELPERS}; tasks = []; if urgent:;     tasks.append(one()); "
+    "else:;     tasks.append(two()); await asyncio.gather(*tasks)",
+    "decorated helpers": f"{DECORATOR}; @traced; def one():;     {EXPRESS}; @traced; def two():; "
+    f"    {STANDARD}; if urgent:;     one(); else:;     two()",
+    "helpers on one line": f"{HELPERS}; got = one() if urgent else two()",
+    "and, or": f"{HELPERS}; got = (not urgent and [two()]) or one()",
     "methods": f"class One:;     def ship():;         {EXPRESS}; class Two:;     def ship():; "
     f"        {STANDARD}; carrier = One if urgent else Two; carrier.ship()",
     "one line": "ctx.step(pay if urgent else note, 'express' if urgent else 'standard')",
@@ -78,6 +89,9 @@ def test_it_pauses_at_a_wait_though_the_recorded_line_is_edited_and_a_resume_goe
     [
         ("print(f'recovered: {ctx.recovered}'); urgent = URGENT", "paused"),
         ("import logging; logging.getLogger('shop').info('%s', ctx.recovered); urgent = URGENT", "paused"),
+        ("if ctx.recovered:;     print('recovered'); urgent = URGENT", "paused"),
+        ("again = ctx.recovered; print(again); urgent = URGENT", "paused"),
+        ("again = ctx.recovered; print(again); urgent = again", "completed"),
         ("urgent = ctx.recovered", "completed"),
     ],
 )
@@ -115,10 +129,62 @@ def test_a_step_that_is_only_added_to_a_branch_goes_on(stack, deploy, before, af
     assert len(stack.journal.events()) == added + (1 if before == STANDARD else 3)
 
 
-def test_a_step_that_is_added_to_a_helper_from_a_table_goes_on(stack, deploy):
-    lines = f"def one():;     {EXPRESS}; def two():;     {{}};     {STANDARD}; [one, two][1]()"
-    go_on(stack, deploy, lines.format("pass"), lines.format("ctx.step(crm.create)"), "completed")
+@pytest.mark.parametrize(
+    "lines",
+    [
+        f"def one():;     {EXPRESS}; def two():;     NEW;     {STANDARD}; [one, two][1]()",
+        f"def one():;     NEW; def two():;     {STANDARD}; for stage in [one, two]:;     stage()",
+        (
+            f"def one():;     ctx.sleep(0);     NEW; def two():;     {STANDARD}; "
+            "for item in [0, 1]:;     [one, two][item]()"
+        ),
+        f"def audited(function):;     NEW;     function(); def two():;     {STANDARD}; audited(two)",
+        f"{DECORATOR}; @traced; def two():;     NEW;     {STANDARD}; two()",
+        (
+            "done = asyncio.Event(); async def one():;     await NEW;     await ctx.sleep(0);     done.set(); "
+            f"async def two():;     await done.wait();     await {STANDARD}; await asyncio.gather(one(), two())"
+        ),
+    ],
+    ids=["table", "stages", "table in a loop", "wrapper", "decorated", "tasks"],
+)
+def test_a_step_that_is_added_to_a_helper_goes_on(stack, deploy, lines):
+    before = lines.replace("await NEW", "pass").replace("NEW", "pass")
+    go_on(stack, deploy, before, lines.replace("NEW", "ctx.step(crm.create)"), "completed")
     assert stack.journal.events() == ["standard", "crm"]
+
+
+REGISTRIES = """
+import functools
+
+HANDLERS = {}
+
+
+def handles(kind):
+    def register(function):
+        HANDLERS[kind] = function
+
+    return register
+
+
+@handles("card")
+def by_card(ctx):
+    ctx.step(charge)
+
+
+@functools.singledispatch
+def notify(who, ctx): ...
+
+
+@notify.register
+def _(who: int, ctx):
+    ctx.publish("texts", who)
+"""
+
+
+def test_a_registry_leads_to_what_its_decorator_has_put_in_it(tmp_path):
+    (file := tmp_path / "shop.py").write_text(REGISTRIES)
+    found = [reach([each], str(file), None) & {"charge", ":publish"} for each in ("HANDLERS", "notify")]
+    assert found == [{"charge"}, {":publish"}]
 
 
 def order(listen, above_quote="pass", last="gather(listen(), ship())"):

@@ -85,12 +85,24 @@ def check_sendable(message: Message, *, has_properties: bool = True) -> None:
         size = properties_size(message) if has_properties else 0
     except (*_ENCODING_FAULTS, AttributeError) as error:
         raise UsageError(
-            f"the message cannot be sent over AMQP ({type(error).__name__}): names and ids are text "
-            "of at most "
-            "255 bytes, and header values are text, bytes, numbers, datetimes, lists or dicts"
+            f"the message cannot be sent over AMQP ({type(error).__name__}): {_what_amqp_takes(message)}"
         ) from None
     if size > MAX_HEADER_BYTES:
         raise UsageError(f"the headers take {size:,} bytes, past {MAX_HEADER_BYTES:,}: move data to the body")
+
+
+def _what_amqp_takes(message: Message) -> str:
+    for name, bits in (("priority", 8), ("timestamp", 64)):
+        value = getattr(message, name)
+        if value is not None and not (isinstance(value, int) and 0 <= value < 2**bits):
+            return f"{name} is a whole number from 0 to {2**bits - 1}"
+    for name in _TEXTS:
+        if not isinstance(getattr(message, name), str | None):
+            return f"{name} is text"
+    return (
+        "names and ids are text of at most 255 bytes, and header values are text, bytes, numbers, datetimes, "
+        "lists or dicts"
+    )
 
 
 def header_size(name: str, value: Any) -> int | None:

@@ -18,6 +18,7 @@ from worker.process.gathering import parts_of
 from worker.process.instance import Instance
 from worker.process.journal import source
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by, keys_in
+from worker.process.journal.reporting import is_only_logged
 from worker.process.journal.source import Place, locate
 from worker.process.progress import Progress
 from worker.process.receiving import ReceiveCall, Received, reader_for
@@ -81,7 +82,7 @@ class Facts:
     def recovered(self) -> bool:
         """Whether the instance has ever been taken over from a worker that died."""
         matcher = self._instance.journal.matcher
-        if matcher and self._instance.recovered and not source.only_logs(sys._getframe(1)):
+        if matcher and self._instance.recovered and not is_only_logged(source.line_of(sys._getframe(1))):
             matcher.paths.turns_on_purpose = True
         return self._instance.recovered
 

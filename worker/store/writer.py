@@ -114,8 +114,10 @@ class Writer:
         transition does.
         """
         self._left.append((transition, waiter))
-        must_wake, self._will_collect = not self._will_collect, True
-        return must_wake
+        if self._will_collect:
+            return False
+        self._will_collect = True
+        return True
 
     def collect(self) -> None:
         self._will_collect = bool(self._in_flight)

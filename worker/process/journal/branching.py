@@ -3,15 +3,17 @@
 import ast
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import zip_longest
+from itertools import accumulate
 from typing import NamedTuple
 
 from worker.process.journal import source
 from worker.process.journal.outline import name_of, outline
+from worker.process.journal.stages import Stage
 
 Mark = int | str
 """A call's site, or the name of a step or of a task's function."""
 _Lines = set[int]
+_Calls = list[tuple[int, set[Mark]]]
 
 
 class Turn(NamedTuple):
@@ -26,25 +28,53 @@ class Turn(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def turns(path: tuple[source.Line, ...]) -> list[Turn]:
-    found, outer, is_in_loop = [], 0, False
-    for line, helper in zip_longest(path, path[1:]):
-        here, shape = line.span.start, outline(line.file)
-        is_in_loop = is_in_loop or here in shape.loops
-        if function := shape.functions.get((line.code.co_name, line.code.co_firstlineno)):
-            calls = list(line.calls_in(function, outer))
-            for own, others in _choices_at(here, function):
-                rivals = _marks(calls, others) - _marks(calls, _lines(function.body) - others)
-                found.append(Turn(rivals, _marks(calls, {each for each in own if each <= here}), is_in_loop))
-            elsewhere = _marks(calls, _lines(function.body) - set(line.span))
-            if names := _chosen_within(line.span, function) - elsewhere:
-                found.append(Turn(names, set(), is_in_loop))
-        if helper and (rivals := set[Mark](line.other_helpers(helper, outer))):
-            found.append(Turn(rivals, set(), is_in_loop))
-        outer += line.checksum
+    """The path of a new task ends with that task's beginning."""
+    stages = list(map(Stage, path))
+    outers = list(accumulate((line.checksum for line in path), initial=0))
+    calls = [
+        list(each.line.calls_in(each.function, outer)) if each.function else []
+        for each, outer in zip(stages, outers, strict=False)
+    ]
+    found, is_in_loop = [], False
+    for depth, stage in enumerate(stages):
+        line, inner = stage.line, stages[depth + 1 :]
+        is_in_loop = is_in_loop or line.span.start in outline(line.file).loops
+        if stage.function is None:
+            continue
+        # What the run may still come to by way of the other functions, or is calling now.
+        below = _names(*(each.elsewhere for each in inner), stages[-1].chosen_among)
+        kept = _names(
+            below, *(each.elsewhere for each in stages[:depth]), {each.code.co_name for each in path}
+        )
+        for own, others in _choices_at(line.span.start, stage.function):
+            rivals = _marks(calls[depth], others) - _marks(calls[depth], _lines(stage.function.body) - others)
+            rivals |= stage.within(others) - stage.outside(others) - kept
+            earlier = _marks(calls[depth], {each for each in own if each <= line.span.start})
+            found.append(Turn(rivals, earlier | _come_to(inner, calls[depth + 1 :]), is_in_loop))
+        chosen = stage.passed_over
+        if inner and not any(each.may_call_anything for each in inner):
+            chosen = chosen | stage.chosen_among
+        rivals = {
+            *(chosen - stage.elsewhere - kept),
+            *line.sites_through(chosen - below, path[depth + 1 :], outers[depth]),
+        }
+        elsewhere = _marks(calls[depth], _lines(stage.function.body) - set(line.span))
+        if rivals := rivals | (_chosen_within(line.span, stage.function) - elsewhere):
+            found.append(Turn(rivals, _come_to(inner, calls[depth + 1 :]), is_in_loop))
     return found
 
 
-def _marks(calls: list[tuple[int, set[Mark]]], lines: _Lines) -> set[Mark]:
+def _names(*sets: set[str]) -> set[str]:
+    return set[str]().union(*sets)
+
+
+def _come_to(stages: list[Stage], calls: list[_Calls]) -> set[Mark]:
+    """Return the calls that these functions have above their current lines."""
+    pairs = zip(stages, calls, strict=True)
+    return set[Mark]().union(*(_marks(its, set(range(each.line.span.start + 1))) for each, its in pairs))
+
+
+def _marks(calls: _Calls, lines: _Lines) -> set[Mark]:
     return set[Mark]().union(*(marks for line, marks in calls if line in lines))
 
 

@@ -13,13 +13,11 @@ from pathlib import Path
 from types import CoroutineType, ModuleType
 from typing import NamedTuple
 
-from worker.process.journal.identity import LAMBDA
-
+Function = ast.FunctionDef | ast.AsyncFunctionDef
 _PARSE_ATTEMPTS = 20
 _LOOPS = (ast.For, ast.AsyncFor, ast.While, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 CTX_METHODS = {"step", "transaction", "checkpoint", "sleep", "receive", "receive_any", "result"}
 CTX_METHODS |= {"publish", "reply", "request", "spawn", "patched", "restart", "confirm"}
-_LOGGING = {"print", "log", "debug", "info", "warning", "error", "exception", "critical"}
 _parsing = threading.Lock()
 
 
@@ -38,8 +36,7 @@ class Outline(NamedTuple):
     """For each name of a function, the calls in it: their lines, and the name of what they call."""
     functions: dict[tuple[str, int], ast.FunctionDef | ast.AsyncFunctionDef]
     """By their name and first line, which is a decorator's if they have one."""
-    logging: set[int]
-    """The lines that only print or log."""
+    module: ast.Module
 
 
 def outline(filename: str) -> Outline:
@@ -72,11 +69,11 @@ def imported_files(filename: str, package: str | None) -> Iterator[tuple[str, Mo
 
 @functools.lru_cache(maxsize=128)
 def _read(filename: str) -> Outline:
-    found = Outline(set(), {}, set(), set(), set(), {}, {}, set())
     try:
         module = ast.parse("".join(linecache.getlines(filename)))
     except (SyntaxError, ValueError):  # the file has changed since it was imported
-        return found
+        module = ast.Module([], [])
+    found = Outline(set(), {}, set(), set(), set(), {}, {}, module)
     for node in ast.walk(module):
         if isinstance(node, _LOOPS):
             found.loops.update(range(node.lineno, (node.end_lineno or 0) + 1))
@@ -88,10 +85,6 @@ def _read(filename: str) -> Outline:
         elif isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
             found.calls.setdefault(node.name, []).extend(each[:2] for each in calls_in(node))
             found.functions[node.name, min(each.lineno for each in (node, *node.decorator_list))] = node
-        elif isinstance(node, ast.Lambda):
-            found.calls.setdefault(LAMBDA, []).extend(each[:2] for each in calls_in(node))
-        elif isinstance(node, ast.Expr) and _only_logs(node.value):
-            found.logging.update(range(node.lineno, (node.end_lineno or 0) + 1))
         for value in _kept_in_vain(node) if isinstance(node, ast.AsyncFunctionDef) else _used_up(node):
             calls = (each for each in _parts_of(value) if _method_called(each) in CTX_METHODS)
             found.bare.update((each.end_lineno, each.end_col_offset) for each in calls)
@@ -116,11 +109,6 @@ def calls_in(function: ast.AST) -> Iterator[tuple[range, str, str]]:
 
 def name_of(node: ast.AST) -> str:
     return getattr(node, "attr", "") or getattr(node, "id", "")
-
-
-def _only_logs(value: ast.expr) -> bool:
-    is_logging = isinstance(value, ast.Call) and name_of(value.func) in _LOGGING
-    return is_logging and not any(name in CTX_METHODS for _, name, _ in calls_in(value))
 
 
 def _used_up(node: ast.AST) -> list[ast.expr]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import source
 from worker.process.journal.branching import Mark, Turn, turns
-from worker.process.journal.keys import free, split_key
+from worker.process.journal.keys import free, is_within, split_key, task_of
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.order import Order
 from worker.process.journal.ties import is_loose, may_have_had_effect
@@ -38,9 +38,15 @@ class Paths:
         self._entries = ledger.entries
         self._order = order
         self._last_site: dict[str, int] = {}
+        self._tasks: set[str] = set()
 
     def note_given(self, call: "Call") -> None:
         self._last_site[call.branch.suffix] = call.site
+
+    def note_task(self, parent: str, task: str, coroutine: object) -> list[Forsaken]:
+        """Return those for a task that is being made."""
+        self._tasks.add(task)
+        return list(self._forsaken_at((*source.lines_here(), *source.line_before(coroutine)), parent))
 
     def forsaken(self, call: "Call") -> list[Forsaken]:
         """Return those for a call that has no entry of its own, from the earliest."""
@@ -48,15 +54,29 @@ class Paths:
             return []
         found = [
             *call.branch.forsaken,
-            *self.forsaken_here(call.branch.suffix, call),
+            *self._forsaken_at(source.lines_here(), call.branch.suffix, call),
             *self._of_its_line(call),
         ]
-        left = (each for each in found if each.key not in self._ledger.taken)
+        left = (
+            each
+            for each in found
+            if each.key not in self._ledger.taken and not self._is_beside(each.key, call)
+        )
         return sorted(left, key=lambda each: (self._entries[each.key].made or 0, each.key))
 
-    def forsaken_here(self, task: str, call: "Call | None" = None) -> Iterator[Forsaken]:
-        """Yield those for the current line."""
-        for turn in turns(source.lines_here()) if self._ledger.left else ():
+    def _is_beside(self, key: str, call: "Call") -> bool:
+        """Whether an entry is left to another task that this run has made too."""
+        task = task_of(key)
+        while not is_within(call.branch.suffix, task):
+            if task in self._tasks:
+                return True
+            task = task.rpartition("@")[0]
+        return False
+
+    def _forsaken_at(
+        self, path: tuple[source.Line, ...], task: str, call: "Call | None" = None
+    ) -> Iterator[Forsaken]:
+        for turn in turns(path) if self._ledger.left else ():
             keys = self._first_left(self._effects, task, turn.rivals)
             if not turn.is_in_loop or (keys and self._is_for_this_round(keys, task, turn, call)):
                 yield from (Forsaken(key, turn.is_in_loop) for key in keys)
@@ -92,7 +112,8 @@ class Paths:
             found[task, name].append(key)
             while task:
                 task, _, made = task.rpartition("@")
-                found[task, made.rpartition(":")[0]].append(key)
+                for mark in {name, made.rpartition(":")[0]}:
+                    found[task, mark].append(key)
         return found
 
     @cached_property

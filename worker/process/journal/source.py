@@ -120,20 +120,20 @@ class Line(NamedTuple):
     def checksum(self) -> int:
         return _checksum(_text(self.file, self.span))
 
-    def other_helpers(self, helper: "Line", outer: int) -> set[int]:
-        """Return the sites to which it would lead if it called another function than that of this helper."""
-        name, span = helper.code.co_name, self.span
-        named = {
-            called for lines, called in outline(self.file).calls.get(self.code.co_name, ()) if lines == span
-        }
-        # Unless it names the helper, as a method's call does, it has got that from a table or a variable.
-        files = _files_near(self.file, self.package)
-        names = {name} if name in named else {each for path, _ in files for each in outline(path).calls}
-        sites = {site for each in names for site in _sites_in(each, self.file, self.package, _HELPER_DEPTH)}
-        own_lines = set(_spans(helper.code))
-        for lines, called in outline(helper.file).calls.get(name, ()):
-            if lines in own_lines:
-                sites -= _sites_of(lines, called, helper.file, helper.package, _HELPER_DEPTH)
+    @property
+    def bounds(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """The line and column at which its expression begins, and those at which it ends."""
+        first, last, start, end = next(islice(self.code.co_positions(), max(self.offset, 0) // 2, None))
+        return (first or 0, start or 0), (last or 0, end or 0)
+
+    def sites_through(self, helpers: set[str], entered: Iterable["Line"], outer: int) -> set[int]:
+        """Return the sites to which it would lead if it called one of these, other than those that it has."""
+        sites = {site for each in helpers for site in _sites_in(each, self.file, self.package, _HELPER_DEPTH)}
+        for helper in entered:
+            own_lines = set(_spans(helper.code))
+            for lines, called in outline(helper.file).calls.get(helper.code.co_name, ()):
+                if lines in own_lines:
+                    sites -= _sites_of(lines, called, helper.file, helper.package, _HELPER_DEPTH)
         return {(outer + self.checksum + each) & _MASK for each in sites}
 
     def calls_in(self, function: ast.AST, outer: int) -> Iterator[tuple[int, set[int | str]]]:
@@ -145,10 +145,17 @@ class Line(NamedTuple):
 
 def lines_here() -> tuple[Line, ...]:
     """Return the lines that have led to the current call, from the outermost."""
-    return tuple(
-        Line(frame.f_code, frame.f_code.co_filename, frame.f_globals.get("__package__"), frame.f_lasti)
-        for frame in reversed(_callers(sys._getframe(1)))
-    )
+    return tuple(map(line_of, reversed(_callers(sys._getframe(1)))))
+
+
+def line_before(coroutine: object) -> tuple[Line, ...]:
+    """Return where a task is to begin, unless that is none of the user's code."""
+    frame = getattr(coroutine, "cr_frame", None)
+    return (line_of(frame),) if frame and is_users(frame) else ()
+
+
+def line_of(frame: FrameType) -> Line:
+    return Line(frame.f_code, frame.f_code.co_filename, frame.f_globals.get("__package__"), frame.f_lasti)
 
 
 def _sites_of(lines: range, called: str, file: str, package: str | None, depth: int) -> set[int]:
@@ -162,13 +169,13 @@ def _sites_of(lines: range, called: str, file: str, package: str | None, depth: 
 def _sites_in(name: str, file: str, package: str | None, depth: int) -> frozenset[int]:
     """Return what the functions of this name, in a file or in one that it imports, can add to a site."""
     sites = set()
-    for path, its_package in _files_near(file, package):
+    for path, its_package in files_near(file, package):
         for lines, called in outline(path).calls.get(name, ()):
             sites |= _sites_of(lines, called, path, its_package, depth)
     return frozenset(sites)
 
 
-def _files_near(file: str, package: str | None) -> list[tuple[str, str | None]]:
+def files_near(file: str, package: str | None) -> list[tuple[str, str | None]]:
     return [(file, package)] + [
         (path, module.__package__)
         for path, module in imported_files(file, package)
@@ -203,10 +210,6 @@ def is_in_finally() -> bool:
     return any(
         frame.f_lineno in outline(frame.f_code.co_filename).finals for frame in _callers(sys._getframe(1))
     )
-
-
-def only_logs(frame: FrameType) -> bool:
-    return frame.f_lineno in outline(frame.f_code.co_filename).logging
 
 
 def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:

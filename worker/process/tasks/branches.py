@@ -53,7 +53,8 @@ class Branch:
         if isinstance(task, OwnedTask):
             task.branch = self
 
-    def fork(self, flow: "Flow", name: str) -> "Branch":
+    def fork(self, flow: "Flow", coroutine: object) -> "Branch":
+        name = getattr(coroutine, "__name__", "task")
         forks = self._forks = self._forks or {}
         count = forks[name] = forks.get(name, 0) + 1
         child = Branch(flow, None, f"{self.suffix}@{name}:{count}")
@@ -61,7 +62,7 @@ class Branch:
         child.in_finally = flow.standing.cancel_requested and self.is_cleaning_up()
         child.is_made_in_loop = self.is_made_in_loop or (bool(flow.journal.records) and source.is_in_loop())
         if matcher := flow.journal.matcher:
-            child.forsaken = [*self.forsaken, *matcher.paths.forsaken_here(self.suffix)]
+            child.forsaken = [*self.forsaken, *matcher.paths.note_task(self.suffix, child.suffix, coroutine)]
         return child
 
     def is_cleaning_up(self) -> bool:

@@ -49,7 +49,7 @@ def _fork(
         raise TypeError(f"a coroutine was expected, got {coroutine!r}")
     scheduler = instance.flow.schedule()
     handling = instance.failures.being_handled(parent)
-    branch = parent.fork(instance.flow, getattr(coroutine, "__name__", "task"))
+    branch = parent.fork(instance.flow, coroutine)
     branch.handling, branch.scheduler = handling, scheduler
     context = options["context"] = (options.get("context") or contextvars.copy_context()).copy()
     context.run(current_branch.set, branch)

@@ -10,6 +10,7 @@ from worker.model.errors import DuplicateError, StoreError
 from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.runtime.execution import runs
+from worker.runtime.execution.places import SMALL_BODY
 from worker.runtime.inbound.arrival import Arrival
 from worker.store import transitions
 from worker.store.addresses import Address
@@ -109,7 +110,9 @@ class FirstRun:
         core, instance, recording = self._core, self._instance, None
         if instance.checkpoints.token is None:
             return None
-        if self._arrival.confirmed and ending.kind == "completed" and core.takes_shortcuts:
+        # A large body keeps its share of the worker's bytes until then.
+        needs_no_answer = self._arrival.confirmed and len(instance.message.body) <= SMALL_BODY
+        if needs_no_answer and ending.kind == "completed" and core.takes_shortcuts:
             runs.record_and_leave(core, instance, ending)
         else:
             if ending.settles and not self._arrival.confirmed:
