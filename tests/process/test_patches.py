@@ -158,7 +158,7 @@ def test_a_crash_in_the_first_step_of_the_new_path_does_not_let_old_code_take_th
 @pytest.mark.parametrize("above", ["pass", FIRST], ids=["no call since the patch", "a call since the patch"])
 def test_a_crash_in_the_step_of_old_code_does_not_let_new_code_take_the_other_path(stack, deploy, above):
     old = "ctx.step(pay, 'slow', key=False)"
-    start = "ctx.step(step(name='held')(pass_gate), 'start')"
+    start = "ctx.step(step(name='held')(lambda: note('held') or pass_gate('start')))"
     patched = f"{start}; got = ctx.patched('p'); {above}; {NEW} if got else {old}"
     deploy(patched)
     instance_id = stack.client.start("job", {}).id
@@ -166,7 +166,7 @@ def test_a_crash_in_the_step_of_old_code_does_not_let_new_code_take_the_other_pa
         stack.journal.open("start")
         waiting_for(stack, "first", instance_id)
     else:  # the answer is stored as the instance is handed over
-        stack.wait_status(instance_id, "running")
+        stack.journal.wait("held")
         stack.client.pause(instance_id)
         stack.journal.open("start")
         stack.wait_status(instance_id, "paused")
@@ -177,7 +177,7 @@ def test_a_crash_in_the_step_of_old_code_does_not_let_new_code_take_the_other_pa
     stack.journal.open("go")
     deploy(patched, wait=False)
     waiting_for(stack, "go", instance_id)
-    assert stack.journal.events() == ["pay", "pay"]
+    assert stack.journal.events() == ["held", "pay", "pay"]
 
 
 @pytest.mark.parametrize("wait", ["", "await "], ids=["def", "async def"])

@@ -10,6 +10,7 @@ EXPRESS, STANDARD = "ctx.step(pay, 'express')", "ctx.step(note, 'standard')"
 HELPERS = f"def one():;     {EXPRESS}; def two():;     {STANDARD}"
 ASYNC_HELPERS = f"async def one():;     await {EXPRESS}; async def two():;     await {STANDARD}"
 DECORATOR = "def traced(function):;     def wrapper():;         return function();     return wrapper"
+HELD = f"with held():;     {STANDARD}"
 CHOICES = {
     "else": f"if urgent:;     {EXPRESS}; else:;     {STANDARD}",
     "elif": f"if urgent:;     {EXPRESS}; elif not body:;     {STANDARD}",
@@ -27,6 +28,14 @@ CHOICES = {
     "decorated helpers": f"{DECORATOR}; @traced; def one():;     {EXPRESS}; @traced; def two():; "
     f"    {STANDARD}; if urgent:;     one(); else:;     two()",
     "helpers on one line": f"{HELPERS}; got = one() if urgent else two()",
+    "two handlers": "try:;     raise KeyError if urgent else OSError; "
+    f"except OSError:;     {STANDARD}; except KeyError:;     {EXPRESS}",
+    "no longer failing": f"try:;     1 / urgent;     {EXPRESS}; except ZeroDivisionError:;     {STANDARD}",
+    "return in a case": f"def ship():;     match urgent:;         case False:; "
+    f"            return {STANDARD};     {EXPRESS}; ship()",
+    "for, else": f"for item in 'a':;     if urgent:;         {EXPRESS};         break; else:;     {STANDARD}",
+    "a fallback": f"def cheaply():;     return not urgent and [{STANDARD}]; if not cheaply():;     {EXPRESS}",
+    "an edited table": "ctx.step({True: pay, False: note}[URGENT], 'express' * URGENT or 'standard')",
     "and, or": f"{HELPERS}; got = (not urgent and [two()]) or one()",
     "methods": f"class One:;     def ship():;         {EXPRESS}; class Two:;     def ship():; "
     f"        {STANDARD}; carrier = One if urgent else Two; carrier.ship()",
@@ -139,18 +148,28 @@ def test_a_step_that_is_only_added_to_a_branch_goes_on(stack, deploy, before, af
             "for item in [0, 1]:;     [one, two][item]()"
         ),
         f"def audited(function):;     NEW;     function(); def two():;     {STANDARD}; audited(two)",
+        f"import contextlib; @contextlib.contextmanager; def held():;     NEW;     yield; {HELD}",
+        f"def pages():;     NEW;     yield; [{STANDARD} for _ in pages()]",
+        f"try:;     NEW;     ctx.receive('never', timeout=0); except ReceiveTimeoutError:;     {STANDARD}",
         f"{DECORATOR}; @traced; def two():;     NEW;     {STANDARD}; two()",
         (
-            "done = asyncio.Event(); async def one():;     await NEW;     await ctx.sleep(0);     done.set(); "
-            f"async def two():;     await done.wait();     await {STANDARD}; await asyncio.gather(one(), two())"
+            "done = asyncio.Event(); async def one():;     await NEW;     await ctx.sleep(0); "
+            f"    done.set(); async def two():;     await done.wait();     await {STANDARD}; "
+            "await asyncio.gather(one(), two())"
         ),
     ],
-    ids=["table", "stages", "table in a loop", "wrapper", "decorated", "tasks"],
+    ids=["table", "stages", "table in a loop", "wrapper", "with", "generator", "try", "decorated", "tasks"],
 )
 def test_a_step_that_is_added_to_a_helper_goes_on(stack, deploy, lines):
     before = lines.replace("await NEW", "pass").replace("NEW", "pass")
     go_on(stack, deploy, before, lines.replace("NEW", "ctx.step(crm.create)"), "completed")
     assert stack.journal.events() == ["standard", "crm"]
+
+
+def test_a_removed_step_is_not_taken_for_its_namesake_in_a_guard(stack, deploy):
+    lines = "if body:;     ctx.step(note, 'refused');     return; {}; ctx.step(billing.create); {}"
+    go_on(stack, deploy, lines.format(STANDARD, "pass"), lines.format("pass", EXPRESS), "completed")
+    assert stack.journal.events() == ["standard", "billing", "pay"]
 
 
 REGISTRIES = """

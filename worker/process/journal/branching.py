@@ -7,13 +7,11 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from worker.process.journal import source
-from worker.process.journal.outline import name_of, outline
-from worker.process.journal.stages import Stage
+from worker.process.journal.outline import Function, outline
+from worker.process.journal.references import mentions
+from worker.process.journal.stages import Mark, Stage
 
-Mark = int | str
-"""A call's site, or the name of a step or of a task's function."""
 _Lines = set[int]
-_Calls = list[tuple[int, set[Mark]]]
 
 
 class Turn(NamedTuple):
@@ -24,63 +22,79 @@ class Turn(NamedTuple):
     earlier: set[Mark]
     """Those that this branch has come to."""
     is_in_loop: bool
+    of_others: set[Mark] | None = None
+    """The calls that an earlier run may have made after it had taken another branch. None: any."""
+    must_be_next: bool = False
+    """Whether it is only a turn if nothing else is recorded before the rival."""
 
 
 @lru_cache(maxsize=4096)
 def turns(path: tuple[source.Line, ...]) -> list[Turn]:
     """The path of a new task ends with that task's beginning."""
-    stages = list(map(Stage, path))
-    outers = list(accumulate((line.checksum for line in path), initial=0))
-    calls = [
-        list(each.line.calls_in(each.function, outer)) if each.function else []
-        for each, outer in zip(stages, outers, strict=False)
-    ]
-    found, is_in_loop = [], False
+    outers = accumulate((line.checksum for line in path), initial=0)
+    stages = [Stage(line, outer) for line, outer in zip(path, outers, strict=False)]
+    found: list[Turn] = []
+    is_in_loop = False
     for depth, stage in enumerate(stages):
-        line, inner = stage.line, stages[depth + 1 :]
-        is_in_loop = is_in_loop or line.span.start in outline(line.file).loops
-        if stage.function is None:
-            continue
-        # What the run may still come to by way of the other functions, or is calling now.
-        below = _names(*(each.elsewhere for each in inner), stages[-1].chosen_among)
-        kept = _names(
-            below, *(each.elsewhere for each in stages[:depth]), {each.code.co_name for each in path}
+        is_in_loop = is_in_loop or stage.line.span.start in outline(stage.line.file).loops
+        if stage.function is not None:
+            level = _Level(stages, depth, stage.function, is_in_loop)
+            found += [*level.branches(), *level.skipped(), *level.other_helpers()]
+    return [each for each in found if each.rivals]
+
+
+class _Level:
+    """The turns that one function of a path has taken."""
+
+    def __init__(self, stages: list[Stage], depth: int, function: Function, is_in_loop: bool) -> None:
+        self._stage, self._inner = stages[depth], stages[depth + 1 :]
+        self._function, self._is_in_loop = function, is_in_loop
+        self._here, self._body = self._stage.line.span.start, _lines(function.body)
+        self._below = stages[-1].chosen_among.union(*(each.elsewhere for each in self._inner))
+        """The names that the run is calling now, or may come to before it is back in this function."""
+        if any(each.may_call_anything for each in self._inner):
+            self._below |= self._stage.chosen_among
+        self._kept = self._below.union(
+            (each.line.code.co_name for each in stages), *(each.elsewhere for each in stages[:depth])
         )
-        for own, others in _choices_at(line.span.start, stage.function):
-            rivals = _marks(calls[depth], others) - _marks(calls[depth], _lines(stage.function.body) - others)
-            rivals |= stage.within(others) - stage.outside(others) - kept
-            earlier = _marks(calls[depth], {each for each in own if each <= line.span.start})
-            found.append(Turn(rivals, earlier | _come_to(inner, calls[depth + 1 :]), is_in_loop))
-        chosen = stage.passed_over
-        if inner and not any(each.may_call_anything for each in inner):
-            chosen = chosen | stage.chosen_among
+        """Those, and the ones that the functions around it lead to."""
+        self._come_to = set[Mark]().union(
+            *(each.marks(set(range(each.line.span.start + 1))) for each in self._inner)
+        )
+
+    def branches(self) -> Iterator[Turn]:
+        stage, here = self._stage, self._here
+        for own, others in _choices_at(here, self._function):
+            earlier = stage.marks({each for each in own if each <= here}) | self._come_to
+            between = set(range(min(others), here)) - own
+            is_handler = others <= _handlers_around(here, self._function)
+            yield Turn(
+                self._only_in(others), earlier, self._is_in_loop, stage.marks(others | between), is_handler
+            )
+
+    def skipped(self) -> Iterator[Turn]:
+        """Whatever has kept the run from a line above, it will not come back to it."""
+        if not self._is_in_loop:
+            yield Turn(self._only_in(set(range(self._here))), set(), False, set())
+
+    def other_helpers(self) -> Iterator[Turn]:
+        """For a choice within the current line, or in a table that it uses."""
+        stage, line = self._stage, self._stage.line
+        chosen = stage.passed_over | stage.chosen_among
         rivals = {
-            *(chosen - stage.elsewhere - kept),
-            *line.sites_through(chosen - below, path[depth + 1 :], outers[depth]),
+            *(chosen - stage.elsewhere - self._kept),
+            *line.sites_through(chosen - self._below, (each.line for each in self._inner), stage.outer),
+            *(_chosen_within(line.span, self._function) - stage.marks(self._body - set(line.span))),
         }
-        elsewhere = _marks(calls[depth], _lines(stage.function.body) - set(line.span))
-        if rivals := rivals | (_chosen_within(line.span, stage.function) - elsewhere):
-            found.append(Turn(rivals, _come_to(inner, calls[depth + 1 :]), is_in_loop))
-    return found
+        yield Turn(rivals, self._come_to, self._is_in_loop)
+
+    def _only_in(self, lines: _Lines) -> set[Mark]:
+        stage = self._stage
+        by_line = stage.marks(lines) - stage.marks(self._body - lines)
+        return (by_line | stage.within(lines)) - stage.outside(lines) - self._kept
 
 
-def _names(*sets: set[str]) -> set[str]:
-    return set[str]().union(*sets)
-
-
-def _come_to(stages: list[Stage], calls: list[_Calls]) -> set[Mark]:
-    """Return the calls that these functions have above their current lines."""
-    pairs = zip(stages, calls, strict=True)
-    return set[Mark]().union(*(_marks(its, set(range(each.line.span.start + 1))) for each, its in pairs))
-
-
-def _marks(calls: _Calls, lines: _Lines) -> set[Mark]:
-    return set[Mark]().union(*(marks for line, marks in calls if line in lines))
-
-
-def _choices_at(
-    line: int, function: ast.FunctionDef | ast.AsyncFunctionDef
-) -> Iterator[tuple[_Lines, _Lines]]:
+def _choices_at(line: int, function: Function) -> Iterator[tuple[_Lines, _Lines]]:
     """Yield the lines of each branch that a line is in, and those that only its alternatives lead to."""
     conditionals = (each for each in ast.walk(function) if isinstance(each, ast.IfExp))
     choices = [[_lines([each.body]), _lines([each.orelse])] for each in conditionals]
@@ -89,9 +103,17 @@ def _choices_at(
         if own and (others := _Lines().union(*branches) - own):
             yield own, others
     for node in ast.walk(function):
-        # Only this way round, as a step may now succeed whose failure had led to the handler.
-        if isinstance(node, ast.Try | ast.TryStar) and line in (own := _lines(node.handlers)):
-            yield own, _lines(node.body) | _lines(node.orelse)
+        if isinstance(node, ast.Try | ast.TryStar) and node.handlers:
+            if line in (own := _lines(node.handlers)):
+                yield own, _lines(node.body)
+            elif line in (own := _lines(node.body)):
+                yield own, _lines(node.handlers)
+
+
+def _handlers_around(line: int, function: ast.AST) -> _Lines:
+    """Return the `except` blocks that a line can still lead to."""
+    tries = (each for each in ast.walk(function) if isinstance(each, ast.Try | ast.TryStar))
+    return _Lines().union(*(_lines(each.handlers) for each in tries if line in _lines(each.body)))
 
 
 def _chosen_within(span: range, function: ast.AST) -> set[Mark]:
@@ -99,8 +121,9 @@ def _chosen_within(span: range, function: ast.AST) -> set[Mark]:
     conditionals = (
         each for each in ast.walk(function) if isinstance(each, ast.IfExp) and each.lineno in span
     )
-    parts = (node for each in conditionals for side in (each.body, each.orelse) for node in ast.walk(side))
-    return {name for node in parts if (name := name_of(node))}
+    tables = (each for each in ast.walk(function) if isinstance(each, ast.Subscript) and each.lineno in span)
+    sides = [side for each in conditionals for side in (each.body, each.orelse)]
+    return set(mentions([*sides, *(each.value for each in tables if isinstance(each.value, ast.Dict))]))
 
 
 def _choices_in(block: list[ast.stmt], after: _Lines) -> Iterator[list[_Lines]]:
@@ -109,13 +132,34 @@ def _choices_in(block: list[ast.stmt], after: _Lines) -> Iterator[list[_Lines]]:
         rest = _lines(block[number + 1 :]) | after
         branches = [(each, set() if _leaves(each) else rest) for each in _blocks_in(node)]
         if isinstance(node, ast.If | ast.Match):
-            yield [_lines(each) | further for each, further in branches]
+            falls_through = isinstance(node, ast.Match) and not _takes_all(node.cases[-1])
+            yield [_lines(each) | further for each, further in branches] + [rest] * falls_through
+        if isinstance(node, ast.Try):
+            endings = (node.orelse or node.body[-1:], *(each.body for each in node.handlers))
+            starts = (node.orelse, *(each.body for each in node.handlers))
+            yield [_lines(a) | (set() if _leaves(b) else rest) for a, b in zip(starts, endings, strict=True)]
+        if isinstance(node, ast.For | ast.AsyncFor | ast.While):
+            yield [_lines(node.orelse) | rest, *_ways_out(node.body, rest)]
         if isinstance(node, ast.If):
             others = (each for each in block[number + 1 :] if isinstance(each, ast.If))
             yield from ([_lines(node.body), _lines(each.body)] for each in others if _may_exclude(node, each))
         for each, further in branches:
             is_loop = isinstance(node, ast.For | ast.AsyncFor | ast.While)
             yield from _choices_in(each, set() if is_loop else further)
+
+
+def _takes_all(case: ast.match_case) -> bool:
+    return isinstance(case.pattern, ast.MatchAs) and case.pattern.pattern is None and case.guard is None
+
+
+def _ways_out(block: list[ast.stmt], after: _Lines) -> Iterator[_Lines]:
+    """Yield the blocks that end a loop, each with what it leads to."""
+    for node in block:
+        for inner in _blocks_in(node) if isinstance(node, ast.If | ast.Match) else ():
+            if inner and isinstance(inner[-1], ast.Return | ast.Break):
+                yield _lines(inner) | (after if isinstance(inner[-1], ast.Break) else set())
+            else:
+                yield from _ways_out(inner, after)
 
 
 def _blocks_in(node: ast.stmt) -> list[list[ast.stmt]]:

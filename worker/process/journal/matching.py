@@ -84,7 +84,7 @@ class Matcher:
             self.guards.check_none_is_moved_below(call, self._entries[key])
             self.doubts.clear(call, key)
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
-            self.paths.note_given(call)
+            self.paths.note_given(call, self._entries[key])
         elif not (call.is_time_limit or call.is_compensation or call.name in _NEVER_RECORDED):
             self._doubt_the_path(call)
         return key

@@ -6,7 +6,7 @@ import linecache
 import sys
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib.util import resolve_name
 from pathlib import Path
@@ -58,9 +58,12 @@ def fingerprint(filename: str, package: str | None) -> int:
     return total
 
 
-def imported_files(filename: str, package: str | None) -> Iterator[tuple[str, ModuleType]]:
-    """Yield the source file and the module for each name that a file imports."""
-    for name in outline(filename).imports:
+def imported_files(
+    filename: str, package: str | None, *, anywhere: bool = False
+) -> Iterator[tuple[str, ModuleType]]:
+    """Yield the source file and the module for each name that a file's top level has imported."""
+    found = outline(filename)
+    for name in set(imports_in(ast.walk(found.module))) if anywhere else found.imports:
         with suppress(ImportError, KeyError, AttributeError, TypeError):  # it is no module's file
             module = sys.modules[resolve_name(name, package)]
             if (path := str(module.__file__)).endswith(".py"):
@@ -88,15 +91,17 @@ def _read(filename: str) -> Outline:
         for value in _kept_in_vain(node) if isinstance(node, ast.AsyncFunctionDef) else _used_up(node):
             calls = (each for each in _parts_of(value) if _method_called(each) in CTX_METHODS)
             found.bare.update((each.end_lineno, each.end_col_offset) for each in calls)
-    for node in module.body:
+    found.imports.update(imports_in(module.body))
+    return found
+
+
+def imports_in(nodes: Iterable[ast.AST]) -> Iterator[str]:
+    for node in nodes:
         if isinstance(node, ast.Import):
-            found.imports.update(each.name for each in node.names)
+            yield from (each.name for each in node.names)
         elif isinstance(node, ast.ImportFrom):
             base = "." * node.level + (node.module or "")
-            found.imports.update(
-                [base, *(f"{base}{'.' * bool(node.module)}{each.name}" for each in node.names)]
-            )
-    return found
+            yield from (base, *(f"{base}{'.' * bool(node.module)}{each.name}" for each in node.names))
 
 
 def calls_in(function: ast.AST) -> Iterator[tuple[range, str, str]]:

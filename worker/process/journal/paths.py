@@ -10,11 +10,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import source
-from worker.process.journal.branching import Mark, Turn, turns
+from worker.process.journal.branching import Turn, turns
 from worker.process.journal.keys import free, is_within, split_key, task_of
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.order import Order
+from worker.process.journal.stages import Mark
 from worker.process.journal.ties import is_loose, may_have_had_effect
+from worker.store.records import Record
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -38,9 +40,13 @@ class Paths:
         self._entries = ledger.entries
         self._order = order
         self._last_site: dict[str, int] = {}
+        self._given: defaultdict[str, dict[Mark, float]] = defaultdict(dict)
+        """For each task, the sites whose entries it has got, and when the latest of each was made."""
         self._tasks: set[str] = set()
 
-    def note_given(self, call: "Call") -> None:
+    def note_given(self, call: "Call", entry: Record) -> None:
+        if entry.site == call.site and not is_loose(entry):
+            self._given[call.branch.suffix][call.site] = entry.made or 0
         self._last_site[call.branch.suffix] = call.site
 
     def note_task(self, parent: str, task: str, coroutine: object) -> list[Forsaken]:
@@ -77,9 +83,19 @@ class Paths:
         self, path: tuple[source.Line, ...], task: str, call: "Call | None" = None
     ) -> Iterator[Forsaken]:
         for turn in turns(path) if self._ledger.left else ():
-            keys = self._first_left(self._effects, task, turn.rivals)
+            keys = self._first_left(self._effects, task, turn.rivals, self._chosen_after(task, turn))
+            if turn.must_be_next:
+                keys = [key for key in keys if (self._entries[key].made or 0) <= self._order.handed]
             if not turn.is_in_loop or (keys and self._is_for_this_round(keys, task, turn, call)):
                 yield from (Forsaken(key, turn.is_in_loop) for key in keys)
+
+    def _chosen_after(self, task: str, turn: Turn) -> float:
+        """An entry from before this position is of a call that has gone, and not of another branch."""
+        if turn.of_others is None:
+            return 0
+        return max(
+            (made for site, made in self._given[task].items() if site not in turn.of_others), default=0
+        )
 
     def _is_for_this_round(self, keys: list[str], task: str, turn: Turn, call: "Call | None") -> bool:
         """Whether another branch was next when the journal was here, and this round has not shown its own."""
@@ -94,11 +110,14 @@ class Paths:
     def _of_its_line(self, call: "Call") -> Iterator[Forsaken]:
         """As in `ctx.step(express if is_urgent else standard)`."""
         for key in self._first_left(self._effects, call.branch.suffix, {call.site}):
-            if split_key(key)[0][0] != call.name and not (call.has_twin or source.is_in_loop()):
+            if split_key(key)[0][0] != call.name and not source.is_in_loop():
                 yield Forsaken(key, False)
 
-    def _first_left(self, index: _Index, task: str, marks: set[Mark]) -> list[str]:
-        firsts = (next(free(index.get((task, mark), []), self._ledger.taken), None) for mark in marks)
+    def _first_left(self, index: _Index, task: str, marks: set[Mark], since: float = 0) -> list[str]:
+        left = (free(index.get((task, mark), []), self._ledger.taken) for mark in marks)
+        firsts = (
+            next((key for key in keys if (self._entries[key].made or 0) >= since), None) for keys in left
+        )
         return list(filter(None, firsts))
 
     @cached_property

@@ -175,10 +175,11 @@ def _sites_in(name: str, file: str, package: str | None, depth: int) -> frozense
     return frozenset(sites)
 
 
+@functools.lru_cache(maxsize=128)
 def files_near(file: str, package: str | None) -> list[tuple[str, str | None]]:
     return [(file, package)] + [
         (path, module.__package__)
-        for path, module in imported_files(file, package)
+        for path, module in imported_files(file, package, anywhere=True)
         if _is_users_module(module.__name__)
         and module.__name__.partition(".")[0] not in sys.stdlib_module_names
     ]

@@ -5,20 +5,26 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 from worker.process.journal import references, source
-from worker.process.journal.outline import outline
+from worker.process.journal.outline import name_of, outline
 from worker.process.journal.references import filled_by, mentions
 
+Mark = int | str
+"""A call's site, or the name of a step or of a task's function."""
+_Bounds = tuple[tuple[int, int], tuple[int, int]]
 _JOINING = {"gather", "wait", "wait_for", "as_completed", "create_task", "ensure_future"}
 
 
 class Stage:
-    """Its answers are sets of names, so they hold whatever decorators and tables lie between."""
+    """Unlike sites, the names that it gives hold whatever decorators and tables lie between."""
 
-    def __init__(self, line: source.Line) -> None:
+    def __init__(self, line: source.Line, outer: int) -> None:
         self.line = line
+        self.outer = outer
+        """What the lines that have led to it add to a site."""
         self.function = outline(line.file).functions.get((line.code.co_name, line.code.co_firstlineno))
+        self._calls = list(line.calls_in(self.function, outer)) if self.function else []
         self._nodes = list(references.own_nodes(self.function.body)) if self.function else []
-        self._start, self._end = line.bounds
+        self._start, self._end = _narrowed(line.bounds, self._nodes)
         self._current = [each for each in self._nodes if self._is_current(each)]
         self._uses = [
             each
@@ -39,7 +45,11 @@ class Stage:
     @cached_property
     def elsewhere(self) -> set[str]:
         """What the function does apart from those."""
-        return self.outside(set())
+        is_choice = any(isinstance(each, ast.Lambda | ast.IfExp | ast.BoolOp) for each in self._current)
+        steps = (
+            each for each in self._current if isinstance(each, ast.Call) and name_of(each.func) == "step"
+        )
+        return self.outside(set()) | (set() if is_choice else self._used_by(steps))
 
     @cached_property
     def may_call_anything(self) -> bool:
@@ -49,11 +59,19 @@ class Stage:
         later = (each for each in self._uses if isinstance(each, ast.Call) and _start_of(each) >= self._end)
         return any(isinstance(each.func, ast.Name) and each.func.id in given for each in later)
 
+    def marks(self, lines: set[int]) -> set[Mark]:
+        """Return those of the calls on these lines."""
+        return set[Mark]().union(*(marks for line, marks in self._calls if line in lines))
+
     def within(self, lines: set[int]) -> set[str]:
         return self._reach(self._used_by(each for each in self._uses if each.lineno in lines))
 
     def outside(self, lines: set[int]) -> set[str]:
-        chosen = {id(each) for node in (*self._feeding, *self._other_sides) for each in ast.walk(node)}
+        called = mentions(
+            each.func for each in self._uses if isinstance(each, ast.Call) and each.lineno in lines
+        )
+        choosing = (*self._feeding, *self._other_sides, *self._filling(called))
+        chosen = {id(each) for node in choosing for each in ast.walk(node)}
         uses = (each for each in self._uses if each.lineno not in lines and id(each) not in chosen)
         # A loop over helpers comes to them all.
         loops = [each for each in self._nodes if isinstance(each, ast.For) and self._calls_item_of(each)]
@@ -106,6 +124,16 @@ class Stage:
 
     def _is_around(self, node: ast.expr | ast.stmt) -> bool:
         return _start_of(node) <= self._start and self._end <= _end_of(node)
+
+
+def _narrowed(bounds: _Bounds, nodes: list[ast.AST]) -> _Bounds:
+    """Python 3.11 places a context manager or an iterator at its whole statement. Leave the body out."""
+    for node in nodes:
+        if isinstance(node, ast.For | ast.AsyncFor) and (_start_of(node), _end_of(node)) == bounds:
+            return _start_of(node.iter), _end_of(node.iter)
+        if isinstance(node, ast.With | ast.AsyncWith) and (_start_of(node), _end_of(node)) == bounds:
+            return _start_of(node.items[0].context_expr), _end_of(node.items[-1].context_expr)
+    return bounds
 
 
 def _start_of(node: ast.expr | ast.stmt) -> tuple[int, int]:
