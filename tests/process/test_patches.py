@@ -155,6 +155,14 @@ def test_a_crash_in_the_first_step_of_the_new_path_does_not_let_old_code_take_th
     assert stack.journal.events() == ["pay", "pay"]
 
 
+def test_a_step_that_was_in_flight_when_the_patch_came_keeps_its_path(stack, deploy):
+    first, old = "ctx.step(note, 'first')", "ctx.step(pay, 'slow', key=False)"
+    instance_id = crash_in(stack, deploy, f"{first}; {old}", 1)
+    deploy(f"{first}; {NEW} if ctx.patched('p') else {old}", wait=False)
+    waiting_for(stack, "go", instance_id)
+    assert stack.journal.events() == ["first", "pay", "pay"]
+
+
 @pytest.mark.parametrize("above", ["pass", FIRST], ids=["no call since the patch", "a call since the patch"])
 def test_a_crash_in_the_step_of_old_code_does_not_let_new_code_take_the_other_path(stack, deploy, above):
     old = "ctx.step(pay, 'slow', key=False)"

@@ -40,7 +40,9 @@ class Patches:
             raise Unwind(instance.standing.halt)
         if name not in self._answers:
             stored = self._unasked.pop(PATCH + name, None)
-            is_new = stored.state == "patched" if stored else not self.has_passed()
+            is_new = (
+                stored.state == "patched" if stored else not (self.has_passed() or self._may_have_passed())
+            )
             if stored and stored.attempts == _PASSED_OVER:
                 self._in_doubt[PATCH + name] = stored
             elif stored is None or stored.detail:
@@ -152,6 +154,11 @@ class Patches:
             for key, each in journal.records.items()
             if key in journal.entries or key.startswith((":sleep#", ":receive:"))
         )
+
+    def _may_have_passed(self) -> bool:
+        """Whether older code has died here, perhaps in a step that has left no entry."""
+        matcher = self._instance.journal.matcher
+        return self._instance.standing.in_doubt and bool(matcher and matcher.ledger.has_met_other_code)
 
     def _leave(self, key: str, patch: Record, missed: str) -> None:
         """In a rolling deploy, another worker has the patch."""
