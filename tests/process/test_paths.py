@@ -166,6 +166,12 @@ def test_a_step_that_is_added_to_a_helper_goes_on(stack, deploy, lines):
     assert stack.journal.events() == ["standard", "crm"]
 
 
+def test_a_step_that_is_added_among_those_whose_outcomes_fill_a_list_goes_on(stack, deploy):
+    lines = f"got = []; got.append(ctx.step(billing.create)); {{}}; ctx.sleep(0); got.append({STANDARD})"
+    go_on(stack, deploy, lines.format("pass"), lines.format(f"got.append({EXPRESS})"), "completed")
+    assert stack.journal.events() == ["billing", "standard", "pay"]
+
+
 def test_a_removed_step_is_not_taken_for_its_namesake_in_a_guard(stack, deploy):
     lines = "if body:;     ctx.step(note, 'refused');     return; {}; ctx.step(billing.create); {}"
     go_on(stack, deploy, lines.format(STANDARD, "pass"), lines.format("pass", EXPRESS), "completed")

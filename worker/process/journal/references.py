@@ -9,7 +9,7 @@ from worker.process.journal import source
 from worker.process.journal.outline import Function, name_of, outline
 
 _SENDS = {"publish": ":publish", "reply": ":reply", "request": ":request"}
-_ADDING = {"append", "add", "extend", "insert", "update", "setdefault"}
+ADDING = {"append", "add", "extend", "insert", "update", "setdefault"}
 
 
 def mentions(nodes: Iterable[ast.AST]) -> set[str]:
@@ -41,7 +41,7 @@ def filled_by(node: ast.AST) -> set[str]:
             return set(map(_variable, targets))
         case ast.AnnAssign(target) | ast.AugAssign(target):
             return {_variable(target)}
-        case ast.Expr(ast.Call(ast.Attribute(holder, method))) if method in _ADDING:
+        case ast.Expr(ast.Call(ast.Attribute(holder, method))) if method in ADDING:
             return {_variable(holder)}
     return set()
 

@@ -67,9 +67,8 @@ class Stage:
         return self._reach(self._used_by(each for each in self._uses if each.lineno in lines))
 
     def outside(self, lines: set[int]) -> set[str]:
-        called = mentions(
-            each.func for each in self._uses if isinstance(each, ast.Call) and each.lineno in lines
-        )
+        calls = (each for each in self._uses if isinstance(each, ast.Call) and each.lineno in lines)
+        called = {each.func.id for each in calls if isinstance(each.func, ast.Name)}
         choosing = (*self._feeding, *self._other_sides, *self._filling(called))
         chosen = {id(each) for node in choosing for each in ast.walk(node)}
         uses = (each for each in self._uses if each.lineno not in lines and id(each) not in chosen)
@@ -106,6 +105,8 @@ class Stage:
                 continue
             given = [*use.args, *(each.value for each in use.keywords)]
             names |= mentions(each for each in given if isinstance(each, ast.Name | ast.Attribute))
+            if name_of(use.func) in references.ADDING:  # to add to a list is not to call what it holds
+                continue
             is_joining = not _JOINING.isdisjoint(mentions([use.func]))
             variables |= mentions(
                 [use.func, *(each for each in given if is_joining and not self._is_around(each))]
