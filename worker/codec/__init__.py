@@ -5,7 +5,7 @@ from worker.codec.bodies import body_reader, item_type, read_any, unpacked_size
 from worker.codec.cipher import PARTS, Cipher, as_part, is_sealed, key_id_of
 from worker.codec.display import to_jsonable
 from worker.codec.documents import read_json_documents
-from worker.codec.outgoing import encode_body
+from worker.codec.outgoing import encode_body, in_declared_charset
 from worker.codec.packing import (
     pack,
     pack_message,
@@ -27,6 +27,7 @@ __all__ = [
     "decode",
     "encode",
     "encode_body",
+    "in_declared_charset",
     "is_sealed",
     "item_type",
     "key_id_of",

@@ -11,10 +11,11 @@ from typing import Any
 from uuid import UUID
 
 from worker.codec.annotations import is_model
-from worker.codec.content import PLAIN_TEXT
+from worker.codec.content import PLAIN_TEXT, form_of
 from worker.codec.display import in_order
 from worker.model.errors import CodecError, LimitError
 from worker.model.limits import MAX_BODY_BYTES, MAX_NESTING
+from worker.model.wording import excerpt
 
 _NATIVE = frozenset({type(None), bool, int, float, str})
 _write_json = json.JSONEncoder(
@@ -34,12 +35,32 @@ def encode_body(payload: object) -> tuple[bytes, str]:
         body, content_type = _text_body(payload), PLAIN_TEXT
     else:
         body, content_type = _json_body(payload), "application/json"
+    return _within_limit(body), content_type
+
+
+def in_declared_charset(body: bytes, content_type: str | None, content_encoding: str | None) -> bytes:
+    """Return a body of text or JSON in the charset that its sender's own properties name."""
+    form = form_of(content_type, content_encoding)
+    if form.unknown_charset and not body.isascii():
+        raise CodecError(f'the charset "{excerpt(form.unknown_charset, 40)}" is unknown: send bytes')
+    if form.charset is None or form.charset == "utf-8":
+        return body
+    try:
+        return _within_limit(body.decode("utf-8-sig").encode(form.charset))
+    except UnicodeEncodeError as error:
+        raise CodecError(
+            f"the declared charset, {form.charset}, cannot hold character {error.start + 1} of the body: "
+            "declare UTF-8"
+        ) from None
+
+
+def _within_limit(body: bytes) -> bytes:
     if len(body) > MAX_BODY_BYTES:
         raise LimitError(
             f"the body takes {len(body):,} bytes, past the limit of {MAX_BODY_BYTES // 2**20} MiB: "
             "store it elsewhere and send a reference to it"
         )
-    return body, content_type
+    return body
 
 
 def _text_body(text: str) -> bytes:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, TypedDict
 
 from worker.broker.properties import check_sendable
-from worker.codec import decode, pack, pack_message
+from worker.codec import decode, in_declared_charset, pack, pack_message
 from worker.model.durations import Delay, Duration
 from worker.model.errors import (
     CodecError,
@@ -60,6 +60,8 @@ def outgoing_message(routing_key: str, body: object, exchange: str, properties: 
     if (expiration := properties.get("expiration")) is not None:
         message.expiration = str(round(duration(expiration, "expiration") * 1000))
     check_sendable(message, has_properties=bool(properties))
+    if properties and not isinstance(body, bytes | bytearray | memoryview):
+        message.body = in_declared_charset(message.body, message.content_type, message.content_encoding)
     return message
 
 
