@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.journal import note, pass_gate, until
 from tests.support.stack import transition
-from worker import App, InstanceFailedError, ReceiveTimeoutError, StatusError
+from worker import App, CodecError, InstanceFailedError, ReceiveTimeoutError, StatusError
 from worker.process.host import Observer
 
 
@@ -27,6 +27,46 @@ def test_the_sweeper_sends_a_dead_workers_outbox_in_order_with_the_same_ids(stac
     sent = [(properties.message_id, int(body)) for properties, body in stack.amqp.take("news")]
     assert len(sent) > 20
     assert [number for _, number in dict.fromkeys(sent)] == list(range(20))
+
+
+@pytest.mark.slow
+def test_a_fast_takeover_does_not_leave_an_instances_outbox_to_wait_for_the_lease(stack):
+    redis = stack.proxy(stack.redis_server)
+    first = stack.spawn("sending", redis_url=redis.address, lease=600)
+    first_child = redis.on(transition("arrive"), "hold", times=None)
+    stack.amqp.publish("parent", {"id": 1})
+    first_child.wait()
+    stack.journal.wait("spawned")
+    first.kill()
+
+    stack.journal.open("go")
+    stack.spawn("sending", lease=600)
+    assert stack.wait_counts("parent", completed=1)["recoveries"] == 1
+    assert sorted(each["number"] for each in stack.journal.read("child")) == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("body", "properties", "sent"),
+    [
+        ("café", {"content_type": "text/plain; charset=ISO-8859-1"}, b"caf\xe9"),
+        (["é"], {"content_encoding": "windows-1252"}, b'["\xe9"]'),
+        ("é", {"content_type": "text/xml; charset=utf-16be"}, b"\x00\xe9"),
+        ("é", {"content_type": "text/csv"}, b"\xc3\xa9"),
+        (b"\xc3\xa9", {"content_type": "text/plain; charset=latin1"}, b"\xc3\xa9"),
+    ],
+)
+def test_a_body_is_sent_in_the_charset_that_its_properties_name(stack, body, properties, sent):
+    stack.amqp.declare("there")
+    stack.client.send("there", [body], **properties)
+    assert [body for _, body in stack.amqp.take("there", 1)] == [sent]
+
+
+@pytest.mark.parametrize(
+    ("charset", "words"), [("latin1", "cannot hold character 3"), ("klingon", "unknown")]
+)
+def test_a_body_that_its_declared_charset_cannot_hold_is_refused(stack, charset, words):
+    with pytest.raises(CodecError, match=words):
+        stack.client.send("there", ["5 €"], content_type=f"text/plain; charset={charset}")
 
 
 @pytest.mark.parametrize("missing", ["queue", "exchange"])

@@ -155,12 +155,23 @@ def test_a_crash_in_the_first_step_of_the_new_path_does_not_let_old_code_take_th
     assert stack.journal.events() == ["pay", "pay"]
 
 
-def test_a_step_that_was_in_flight_when_the_patch_came_keeps_its_path(stack, deploy):
-    first, old = "ctx.step(note, 'first')", "ctx.step(pay, 'slow', key=False)"
+@pytest.mark.parametrize("first", ["ctx.step(note, 'first')", "pass"])
+def test_a_step_that_was_in_flight_when_the_patch_came_keeps_its_path(stack, deploy, first):
+    old = "ctx.step(pay, 'slow', key=False)"
     instance_id = crash_in(stack, deploy, f"{first}; {old}", 1)
     deploy(f"{first}; {NEW} if ctx.patched('p') else {old}", wait=False)
     waiting_for(stack, "go", instance_id)
-    assert stack.journal.events() == ["first", "pay", "pay"]
+    assert [each for each in stack.journal.events() if each != "first"] == ["pay", "pay"]
+
+
+@pytest.mark.parametrize("first", ["ctx.step(note, 'first')", "pass"])
+def test_a_crash_just_above_a_patch_that_the_code_had_does_not_keep_the_old_path(stack, deploy, first):
+    patched = f"{first}; pay('slow', key=False); {PATCHED}"
+    instance_id = crash_in(stack, deploy, patched, 1)
+    deploy(f"{patched}; ctx.step(note, 'added')", wait=False)
+    waiting_for(stack, "go", instance_id)
+    assert stack.journal.events()[-2:] == ["new", "added"]
+    until(lambda: stack.redis().hlen(f"{{{stack.namespace}:job:0}}:patches") == 1)
 
 
 @pytest.mark.parametrize("above", ["pass", FIRST], ids=["no call since the patch", "a call since the patch"])

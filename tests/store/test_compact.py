@@ -192,12 +192,20 @@ def test_those_that_expire_together_leave_every_index(stack):
     embed(stack, keep_completed=2)
     many(stack, 100)
     redis, tag = stack.redis(), Partition("job", 0).tag(stack.namespace)
-    assert 0 < redis.zcard(f"{tag}:expiring") < redis.zcard(f"{tag}:index:completed")
+    assert 0 < redis.zcard(f"{tag}:expiring-groups") < redis.zcard(f"{tag}:index:completed")
     until(
-        lambda: (
-            not redis.keys(f"{tag}:index:*") + redis.keys(f"{tag}:state:*") + redis.keys(f"{tag}:expiring")
-        )
+        lambda: not redis.keys(f"{tag}:index:*") + redis.keys(f"{tag}:state:*") + redis.keys(f"{tag}:expir*")
     )
+
+
+@pytest.mark.slow
+def test_the_counts_stay_right_when_a_client_of_the_first_release_has_read_them(stack):
+    worker = embed(stack, keep_completed=3)
+    many(stack, 100)
+    worker.stop()
+    until(lambda: not stack.redis().keys(f"{{{stack.namespace}:job:0}}:state:*"))
+    released_client(stack, "import worker; worker.Client().stats()")
+    stack.wait_counts("job", completed=0)
 
 
 def test_a_max_completed_that_comes_later_takes_just_the_oldest_of_a_group(stack):

@@ -86,7 +86,8 @@ class Instance:
         self.recovered = state.number("recoveries") > 0
         self.first_checkpoint.key, self.first_checkpoint.salts = state.text("key"), state.number("format") > 1
         self.first_checkpoint.is_rerun = bool(state.text("rerun_of"))
-        self.standing.in_doubt = bool(state.text("doubt"))
+        doubt = (state.text("doubt") or "").split()
+        self.standing.in_doubt, self.standing.died_with_patches = bool(doubt), doubt[1:]
         self.standing.cancel_requested |= bool(state.text("cancel"))
         self.standing.is_overdue |= bool(state.text("overdue"))
         self.scheduled_for = state.number("scheduled_for")

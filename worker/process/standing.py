@@ -1,5 +1,6 @@
 """Whether a run may go on, and what an operator has asked of it."""
 
+from collections.abc import Collection
 from typing import Literal, NamedTuple, NoReturn
 
 from worker.model.errors import InstanceCancelledError
@@ -34,6 +35,7 @@ class Standing:
     __slots__ = (
         "cancel_requested",
         "delay",
+        "died_with_patches",
         "halt",
         "in_doubt",
         "is_overdue",
@@ -55,6 +57,8 @@ class Standing:
         self.pause_requested = False
         self.in_doubt = False
         """After a crash, until a checkpointed step has run: that step may have been in flight."""
+        self.died_with_patches: Collection[str] = ()
+        """The `ctx.patched` lines that the code had at that crash."""
 
     @property
     def is_over(self) -> bool:

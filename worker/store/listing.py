@@ -144,8 +144,9 @@ async def counts(store: Store, partition: Partition, live: Collection[int] = ())
     """
     tag = store.tag(partition)
     # While no worker runs, nobody else clears the entries of expired instances.
-    first, (now, _) = await store.link.call(tag, ("ZRANGE", f"{tag}:expiring", 0, 0, "WITHSCORES"), ("TIME",))
-    if first and float(first[1]) < int(now) * 1000:
+    looks = [("ZRANGE", f"{tag}:{name}", 0, 0, "WITHSCORES") for name in ("expiring", "expiring-groups")]
+    *firsts, (now, _) = await store.link.call(tag, *looks, ("TIME",))
+    if any(first and float(first[1]) < int(now) * 1000 for first in firsts):
         while await store.writer(partition).write(transitions.trim()) == b"more":
             pass
     totals, (census, stopped), outboxes, stuck, throttled, delayed, gathering, *sizes = await store.link.read(

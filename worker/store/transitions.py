@@ -3,7 +3,7 @@
 Lua cannot tell a missing argument from a nil one, so None is sent as False.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 from worker.codec import pack_raw
@@ -98,6 +98,10 @@ def abandon(local: str, token: bytes, changes: Changes, step: str) -> bytes:
 
 def claim_key(local: str, token: bytes, key: str, digest: str) -> bytes:
     return pack_raw(("claim_key", local, token, key, digest))
+
+
+def list_patches(lines: Iterable[str]) -> bytes:
+    return pack_raw(("list_patches", " ".join(sorted(lines))))
 
 
 def reconcile(known: Sequence[str]) -> bytes:

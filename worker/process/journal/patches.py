@@ -9,6 +9,7 @@ from worker.process.journal import source
 from worker.process.journal.journal import TIME_LIMIT
 from worker.process.journal.keys import is_key
 from worker.process.journal.mismatches import MismatchError
+from worker.process.journal.patch_lines import current_line
 from worker.process.standing import Unwind
 from worker.store.records import PATCH, PROGRESS, Record, now_ms
 
@@ -156,9 +157,13 @@ class Patches:
         )
 
     def _may_have_passed(self) -> bool:
-        """Whether older code has died here, perhaps in a step that has left no entry."""
-        matcher = self._instance.journal.matcher
-        return self._instance.standing.in_doubt and bool(matcher and matcher.ledger.has_met_other_code)
+        """Whether code without this patch has died here, perhaps in a step that has left no entry."""
+        instance, matcher = self._instance, self._instance.journal.matcher
+        if not instance.standing.in_doubt:
+            return False
+        if (line := current_line()) in instance.process.patch_lines:
+            return line not in instance.standing.died_with_patches
+        return bool(matcher and matcher.ledger.has_met_other_code)  # the line is too far from the process
 
     def _leave(self, key: str, patch: Record, missed: str) -> None:
         """In a rolling deploy, another worker has the patch."""

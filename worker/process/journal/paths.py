@@ -52,6 +52,8 @@ class Paths:
     def note_task(self, parent: str, task: str, coroutine: object) -> list[Forsaken]:
         """Return those for a task that is being made."""
         self._tasks.add(task)
+        if not self._ledger.left:
+            return []
         return list(self._forsaken_at((*source.lines_here(), *source.line_before(coroutine)), parent))
 
     def forsaken(self, call: "Call") -> list[Forsaken]:
@@ -82,7 +84,7 @@ class Paths:
     def _forsaken_at(
         self, path: tuple[source.Line, ...], task: str, call: "Call | None" = None
     ) -> Iterator[Forsaken]:
-        for turn in turns(path) if self._ledger.left else ():
+        for turn in turns(path):
             keys = self._first_left(self._effects, task, turn.rivals, self._chosen_after(task, turn))
             if turn.must_be_next:
                 keys = [key for key in keys if (self._entries[key].made or 0) <= self._order.handed]

@@ -80,9 +80,9 @@ def is_still_made(site: int, *, below: bool = False) -> bool:
     current = locate("").site
     for frame in _callers(sys._getframe(1)):
         code = frame.f_code
-        rest = current - _checksum(_text(code.co_filename, _span_at(frame)))
+        rest = current - checksum_of(code.co_filename, _span_at(frame))
         spans = {span for span in _spans(code) if span and (not below or span.start > frame.f_lineno)}
-        if any(site == (rest + _checksum(_text(code.co_filename, span))) & _MASK for span in spans):
+        if any(site == (rest + checksum_of(code.co_filename, span)) & _MASK for span in spans):
             return bool(site)
     return False
 
@@ -94,12 +94,12 @@ def is_made_below(site: int) -> bool:
     outer = locate("").site
     for frame in _callers(sys._getframe(1)):
         file, package = frame.f_code.co_filename, frame.f_globals.get("__package__")
-        outer -= _checksum(_text(file, _span_at(frame)))
+        outer -= checksum_of(file, _span_at(frame))
         later = range(frame.f_lineno + 1, max(span.stop for span in _spans(frame.f_code)))
         for lines, name in outline(file).calls.get(frame.f_code.co_name, ()):
             if lines.start in later and (inner := _sites_in(name, file, package, _HELPER_DEPTH)):
                 rest = site - outer
-                if not inner.isdisjoint([rest & _MASK, (rest - _checksum(_text(file, lines))) & _MASK]):
+                if not inner.isdisjoint([rest & _MASK, (rest - checksum_of(file, lines)) & _MASK]):
                     return bool(site)
     return False
 
@@ -118,7 +118,7 @@ class Line(NamedTuple):
 
     @property
     def checksum(self) -> int:
-        return _checksum(_text(self.file, self.span))
+        return checksum_of(self.file, self.span)
 
     @property
     def bounds(self) -> tuple[tuple[int, int], tuple[int, int]]:
@@ -162,7 +162,7 @@ def _sites_of(lines: range, called: str, file: str, package: str | None, depth: 
     """Return what a call on these lines can add to a site."""
     inner = {0} if called in CTX_METHODS else set()
     inner |= _sites_in(called, file, package, depth - 1) if depth > 1 else set()
-    return {(_checksum(_text(file, lines)) + each) & _MASK for each in inner}
+    return {(checksum_of(file, lines) + each) & _MASK for each in inner}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -226,8 +226,7 @@ def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:
         span.start != own.start and _text(code.co_filename, span) == text for span in set(_spans(code))
     )
     file = fingerprint(code.co_filename, frame.f_globals.get("__package__"))
-    _, line, _, column = next(islice(code.co_positions(), max(frame.f_lasti, 0) // 2, None))
-    is_bare = (line, column) in outline(code.co_filename).bare
+    is_bare = line_of(frame).bounds[1] in outline(code.co_filename).bare
     if len(_known) >= _MAX_LINES:
         _known.clear()
     found = _known[id(code), frame.f_lasti, name] = (
@@ -254,6 +253,10 @@ def _text(file: str, lines: Iterable[int]) -> str:
     """Return what these lines say, less what a formatter or a comment would change."""
     text = "".join(_COMMENT.sub(r"\1", linecache.getline(file, line)) for line in lines)
     return _LAST_COMMA.sub("", "".join(text.split())).replace("'", '"')
+
+
+def checksum_of(file: str, lines: Iterable[int]) -> int:
+    return _checksum(_text(file, lines))
 
 
 def _checksum(text: str) -> int:

@@ -9,11 +9,19 @@ local PARTS = {
   ending = function(id) return redis.call('HGET', PREFIX .. 'steps:' .. id, ':end') end,
 }
 
+local logs = {}
+
+local function parts_of_log(id)
+  local log = redis.pcall('GET', PREFIX .. 'state:' .. id)
+  if type(log) ~= 'string' then return false end
+  local state, payload, steps = read_log(log)
+  return {state = state, payload = payload, steps = steps, ending = steps[4] or false}
+end
+
 local function read_part(part, id)
-  local key = PREFIX .. 'state:' .. id
-  if redis.call('TYPE', key).ok ~= 'string' then return PARTS[part](id) end
-  local state, payload, steps = read_log(redis.call('GET', key))
-  return ({state = state, payload = payload, steps = steps, ending = steps[4] or false})[part]
+  if logs[id] == nil then logs[id] = parts_of_log(id) end
+  if logs[id] then return logs[id][part] end
+  return PARTS[part](id)
 end
 
 local replies = {}

@@ -17,7 +17,7 @@ end
 
 -- Like `load`, for a look that leaves a compact instance as it is.
 local function peek(id)
-  local log = call('TYPE', STATE .. id).ok == 'string' and call('GET', STATE .. id)
+  local log = log_of(id)
   return instance_of(id, log and read_log(log) or call('HGETALL', STATE .. id))
 end
 
@@ -69,15 +69,20 @@ end
 
 local function unindex(id, status, search) set_indexed(id, status, search, false) end
 
+-- Moves an instance between the indexes, and into or out of its owner's set.
+local function move(id, search, before, status, owner)
+  if before then unindex(id, before, search) end
+  set_indexed(id, status, search, '0')
+  if before == 'running' then change_member('S', OWNED .. owner, id, false) end
+  if status == 'running' then change_member('S', OWNED .. SENDER, id, true) end
+end
+
 -- Further arguments are fields to set in the same write.
 local function set_status(instance, status, detail, ...)
   local before = instance.status
   undisturbed[instance.id] = nil
   if before ~= status then
-    if before then unindex(instance.id, before, instance.search) end
-    set_indexed(instance.id, status, instance.search, '0')
-    if before == 'running' then change_member('S', OWNED .. instance.owner, instance.id, false) end
-    if status == 'running' then change_member('S', OWNED .. SENDER, instance.id, true) end
+    move(instance.id, instance.search, before, status, instance.owner)
     if instance.throttled then
       change_member('S', THROTTLED, instance.id, false)
       unset(instance, 'throttled')
@@ -104,6 +109,12 @@ local function enqueue(instance, reason, delay)
   if not OFFER then return schedule(DUE, instance.id, NOW) end
   if is_listed then call('ZREM', DUE, instance.id) end
   woken[#woken + 1] = instance.id
+end
+
+-- Notes that a step may have been in flight on this worker, and which `ctx.patched` lines its code had.
+local function cast_doubt(instance, worker)
+  local doubt = '1 ' .. (call('HGET', PATCHES, worker) or '')
+  set(instance, 'doubt', (instance.doubt or doubt) == doubt and doubt or '1')
 end
 
 -- Whether a delivery that is held until "the instance ends or first has to wait" may be confirmed.

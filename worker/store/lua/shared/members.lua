@@ -13,8 +13,8 @@ local function change_member(kind, key, member, score)
   set_changes.members[member] = score
 end
 
--- Compact instances that expire together, and have the same search terms, share a member of `expiring`. It begins
--- with their ids in a row.
+-- Compact instances that expire together, and have the same search terms, share a member of `expiring-groups`. It
+-- begins with their ids in a row. A client of format 1 would drop one from `expiring`, and leave them in the indexes.
 local ID_LENGTH, MOST_IN_A_GROUP = 28, 32
 local groups = {}
 
@@ -28,7 +28,7 @@ local function close_groups()
   for name, ids in pairs(groups) do
     for first = 1, #ids, MOST_IN_A_GROUP do
       local row = table.concat(ids, '', first, math.min(first + MOST_IN_A_GROUP - 1, #ids))
-      change_member('Z', EXPIRING, row .. ids.rest, ids.at)
+      change_member('Z', EXPIRING_GROUPS, row .. ids.rest, ids.at)
     end
     groups[name] = nil
   end

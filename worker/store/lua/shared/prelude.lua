@@ -38,7 +38,8 @@ local NEWS = PREFIX .. 'news:' -- followed by a worker id
 -- One of each in a partition.
 local META, COUNTS, LEASES = PREFIX .. 'meta', PREFIX .. 'counts', PREFIX .. 'worker-leases'
 local FORMAT_1_LEASES = PREFIX .. 'leases'
-local DUE, EXPIRING = PREFIX .. 'due', PREFIX .. 'expiring'
+local DUE, PATCHES = PREFIX .. 'due', PREFIX .. 'patches'
+local EXPIRING, EXPIRING_GROUPS = PREFIX .. 'expiring', PREFIX .. 'expiring-groups'
 local THROTTLED, SCHEDULE = PREFIX .. 'throttled', PREFIX .. 'schedule'
 local OUTBOXES, OUTBOX_ERRORS = PREFIX .. 'outboxes', PREFIX .. 'outbox-errors'
 

@@ -12,9 +12,7 @@ local function complete_log(id, log, entries, value, policy)
     expire_in_group(id, search, later_by(policy[1]))
   end
   if key and key_ttl >= 0 then call('PEXPIREAT', DUPLICATE .. key, later_by(policy[2])) end
-  unindex(id, 'running', search)
-  set_indexed(id, 'completed', search, '0')
-  change_member('S', OWNED .. SENDER, id, false)
+  move(id, search, 'running', 'completed', SENDER)
   count('completed')
 end
 

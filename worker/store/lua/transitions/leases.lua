@@ -3,6 +3,9 @@
 -- Does nothing, so that an idle worker has a batch to send.
 function transitions.renew() end
 
+-- Says which `ctx.patched` lines the sender's code has, for the instances that it may leave behind.
+function transitions.list_patches(lines) call('HSET', PATCHES, SENDER, lines) end
+
 local VOUCHED = PREFIX .. 'vouched:'
 
 -- From the keeper of a worker that is too busy to do it: renews its lease, unless that has been revoked or swept.

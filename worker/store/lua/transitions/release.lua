@@ -37,7 +37,7 @@ function transitions.reconcile(known)
       call('SREM', OWNED .. SENDER, id)
       local instance = load(id)
       if is_owned_by(instance, SENDER) then
-        set(instance, 'doubt', '1')
+        cast_doubt(instance, SENDER)
         enqueue(instance, 'forgotten')
         forgotten = forgotten + 1
       end

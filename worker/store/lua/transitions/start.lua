@@ -27,8 +27,7 @@ function transitions.start(id, version, payload, key, digest, fields, mode, step
   if opening then
     local token = next_number()
     start_log(id, tonumber(token), version, fields, payload, opening)
-    set_indexed(id, 'running', field_in(fields, 'search'), '0')
-    change_member('S', OWNED .. SENDER, id, true)
+    move(id, field_in(fields, 'search'), nil, 'running')
     count('started')
     return {'running', token}
   end

@@ -17,7 +17,10 @@ local function enqueue_orphans()
       local instance = load(id)
       if is_owned_by(instance, worker) then
         set(instance, 'recoveries', (tonumber(instance.recoveries) or 0) + 1,
-          'crashes', (tonumber(instance.crashes) or 0) + 1, 'doubt', '1')
+          'crashes', (tonumber(instance.crashes) or 0) + 1)
+        cast_doubt(instance, worker)
+        -- What it was sending need not wait for the end of its lease either.
+        if instance.posted then call('ZADD', OUTBOXES, 'XX', 'LT', NOW_TEXT, id) end
         remember(instance, 'orphaned', worker)
         count('recoveries')
         enqueue(instance, nil, 0)
@@ -26,6 +29,7 @@ local function enqueue_orphans()
     end
     if call('EXISTS', OWNED .. worker) == 1 then break end
     call('ZREM', LEASES, worker)
+    call('HDEL', PATCHES, worker)
   end
   return orphans
 end
@@ -97,17 +101,23 @@ local function ids_in(row)
   return ids
 end
 
--- Clears the index entries of expired instances. Returns 'more' or 'ok'.
-function transitions.trim()
+-- Returns whether it has left some.
+local function trim(index)
   local members, instances = 0, 0
-  for _, member in ipairs(due_members(EXPIRING, 1000)) do
+  for _, member in ipairs(due_members(index, 1000)) do
     if instances >= 1000 then break end
     local row, status, search = string.match(member, '^(%w+) (%a+) (.*)$')
     for _, id in ipairs(ids_in(row)) do unindex(id, status, search ~= '' and search) end
     members, instances = members + 1, instances + #row / ID_LENGTH
   end
-  if members > 0 then call('ZREMRANGEBYRANK', EXPIRING, 0, members - 1) end
-  return instances >= 1000 and 'more' or 'ok'
+  if members > 0 then call('ZREMRANGEBYRANK', index, 0, members - 1) end
+  return instances >= 1000
+end
+
+-- Clears the index entries of expired instances. Returns 'more' or 'ok'.
+function transitions.trim()
+  local has_more = trim(EXPIRING)
+  return (trim(EXPIRING_GROUPS) or has_more) and 'more' or 'ok'
 end
 
 local function expire_now(id, member)
@@ -130,21 +140,18 @@ local function thin_out_earlier(excess, least_age, keep)
   return gone > 0
 end
 
--- Gives each instance of the first groups a member of its own, as only some may have to go. Returns whether any had none.
-local function split_groups(members, excess)
-  local has_split = false
-  for n = 1, #members, 2 do
-    if excess <= 0 then break end
-    local row, rest = string.match(members[n], '^(%w+)( completed .*)$')
-    if row and #row > ID_LENGTH then
-      change_member('Z', EXPIRING, members[n], false)
-      for _, id in ipairs(ids_in(row)) do change_member('Z', EXPIRING, id .. rest, members[n + 1]) end
-      has_split = true
-    end
-    excess = excess - #(row or '') / ID_LENGTH
+-- Gives each instance of the first groups a member of its own, as only some may have to go.
+-- Returns: when the next group expires, if there is one.
+local function split_groups(wanted)
+  while wanted > 0 do
+    local member, at = unpack(call('ZPOPMIN', EXPIRING_GROUPS))
+    if not member then break end
+    local row, rest = string.match(member, '^(%w+)(.*)$')
+    for _, id in ipairs(ids_in(row)) do change_member('Z', EXPIRING, id .. rest, at) end
+    wanted = wanted - #row / ID_LENGTH
   end
   write_members()
-  return has_split
+  return first_score(EXPIRING_GROUPS)
 end
 
 -- Has the instances that completed first expire now, until `most` are left. Returns whether more must go.
@@ -153,15 +160,13 @@ local function thin_out(most, least_age, keep)
   if excess <= 0 then return false end
   if thin_out_earlier(excess, least_age, keep) then return true end
   -- Failed and cancelled ones stand among them, and are passed over once.
-  local members, passed = call('ZRANGEBYSCORE', EXPIRING, from, '+inf', 'WITHSCORES', 'LIMIT', 0, 1000), nil
-  if split_groups(members, math.min(excess, 1000)) then
-    members = call('ZRANGEBYSCORE', EXPIRING, from, '+inf', 'WITHSCORES', 'LIMIT', 0, 1000)
-  end
+  local next_group, passed = split_groups(math.min(excess, 1000)), nil
+  local members = call('ZRANGEBYSCORE', EXPIRING, from, next_group or '+inf', 'WITHSCORES', 'LIMIT', 0, 1000)
   for n = 1, #members, 2 do
     local id = string.match(members[n], '^(%w+) completed ')
     if id then
-      local instance = #id == ID_LENGTH and peek(id)
-      if excess == 0 or #id > ID_LENGTH or instance and tonumber(instance.updated) > NOW - least_age then break end
+      local instance = peek(id)
+      if excess == 0 or instance and tonumber(instance.updated) > NOW - least_age then break end
       expire_now(id, members[n])
       if instance then excess = excess - 1 end -- a group goes on listing one that has been purged
     end
@@ -170,7 +175,7 @@ local function thin_out(most, least_age, keep)
   local is_through = passed == #members - 1 or #members == 0
   if is_through and #members < 2000 then
     call('HDEL', META, 'thinned')
-    return false
+    return excess > 0 and next_group ~= nil
   end
   if passed then call('HSET', META, 'thinned', (members[2] == members[#members] and is_through and '(' or '') .. members[passed + 1]) end
   return is_through
