@@ -1,5 +1,6 @@
 """Servers that are full, silent, away or wrongly set up."""
 
+import asyncio
 import os
 import signal
 import time
@@ -8,9 +9,10 @@ from collections import Counter
 import pytest
 
 from tests.apps import busy
-from tests.support.journal import until
+from tests.support.journal import note, pass_gate, until
 from tests.support.topologies import TlsRabbitServer, TlsRedisServer, valkey_binary
 from worker import App, SettingsError, UnavailableError
+from worker.runtime.inbound.ordered_intake import OrderedIntake
 from worker.servers import RabbitServer, RedisServer, free_port
 
 
@@ -232,6 +234,33 @@ def test_an_instance_that_redis_rolled_back_under_a_live_worker_is_not_stranded(
     stack.journal.wait("mail", 2)
     stack.wait_counts("fulfil", completed=1)
     assert worker.logged("rolled_back")
+
+
+def test_a_start_that_fails_after_it_has_taken_work_lets_its_steps_end(stack, monkeypatch):
+    app = App()
+
+    @app.process
+    def job(ctx, body):
+        ctx.step(lambda: (note("slow"), pass_gate("go"), time.sleep(0.3))[0])
+        ctx.step(note, "next")
+
+    @app.process(serial=True)
+    def last(ctx, body):
+        pass
+
+    async def refuse(_):
+        await asyncio.to_thread(stack.journal.wait, "slow")
+        stack.journal.open("go")
+        raise SettingsError("refused")
+
+    stack.amqp.declare("job")
+    stack.amqp.publish("job", {})
+    with monkeypatch.context() as patch, pytest.raises(SettingsError, match="refused"):
+        patch.setattr(OrderedIntake, "start", refuse)
+        stack.embed(app)
+    stack.embed(app)
+    assert stack.wait_counts("job", completed=1)["recoveries"] == 0
+    assert stack.journal.events() == ["slow", "next"]
 
 
 def test_a_connection_lost_while_queues_are_declared_does_not_fail_the_start(stack):

@@ -150,6 +150,8 @@ class Worker:
         try:
             await asyncio.wait([starting, stop], return_when=asyncio.FIRST_COMPLETED)
             if starting.done():
+                if starting.exception() and core.work:  # from the queues that it had begun to consume
+                    await engine.stop(settings.shutdown_grace)
                 starting.result()
                 names = ", ".join(self._catalog.latest) or "the sweeper alone"
                 log.info("worker %s is ready: %s", self.id, names, extra={"event": "ready"})
