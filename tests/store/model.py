@@ -46,6 +46,8 @@ class Instance:
     steps: dict = field(default_factory=dict)
     waits: dict = field(default_factory=dict)
     waiting_in: list = field(default_factory=list)
+    writes_log: bool = False
+    """Whether its first run still takes it for compact."""
     asked_for: bool = False
     """Whether a sweep has named it since it was enqueued."""
 

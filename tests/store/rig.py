@@ -1,7 +1,9 @@
 """The state machine's fixed part: senders on real Redis, and the comparison after each rule."""
 
 import asyncio
+from functools import partial
 from itertools import count
+from types import SimpleNamespace
 
 import redis
 from hypothesis import strategies as st
@@ -9,8 +11,10 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant
 
 from tests.store import snapshot as stored
 from tests.store.model import Instance, Model
+from worker.store import transitions
 from worker.store.addresses import Address, Partition
 from worker.store.link import Link
+from worker.store.logs import Log
 from worker.store.records import NewInstance, Outgoing, Record, read_outbox_item
 from worker.store.writer import Sender, Writer
 
@@ -19,6 +23,7 @@ HOUR = 3_600_000
 WORKERS = ("ann", "bob", "cy")
 PARTITIONS = 2
 CARRIERS = (b"offer", b"keep")
+LOG = Log(0, "shop")
 
 
 class LossyLink(Link):
@@ -46,6 +51,11 @@ def address_of(instance):
     return Address(Partition("p", instance.partition), instance.id)
 
 
+def as_log(steps):
+    changed = [(name, Record.read(each), None) for name, each in zip(steps[::2], steps[1::2], strict=True)]
+    return LOG.packed(changed), ()
+
+
 class StoreRig(RuleBasedStateMachine):
     def __init__(self, url, seen):
         super().__init__()
@@ -66,6 +76,9 @@ class StoreRig(RuleBasedStateMachine):
         """Every (instance, worker, token) that was ever handed out."""
         self.taken = []
         """Every (partition, outbox, items) that a sender was ever given."""
+        for number in range(PARTITIONS):
+            send_new = partial(self.take_new_outbox, number)
+            self.writers["ann", number].courier = SimpleNamespace(room=1, send_new=send_new)
         self.arrived = [set() for _ in range(PARTITIONS)]
         self.unborn = {}
         self.unsent = {}
@@ -91,6 +104,10 @@ class StoreRig(RuleBasedStateMachine):
         self.model.revoked.discard((sender, partition))
         return self.loop.run_until_complete(send())[-1]
 
+    def take_new_outbox(self, partition, outbox, items, _):
+        self.taken.append((partition, outbox, items))
+        self.seen["outbox sent at once"] += 1
+
     def look(self):
         self.now = stored.snapshots(self.redis, PARTITIONS)
         return [snapshot.content() for snapshot in self.now]
@@ -100,6 +117,12 @@ class StoreRig(RuleBasedStateMachine):
         return found[number % len(found)]
 
     def as_owner(self, instance, transition, *arguments):
+        completes = transition is transitions.finish and arguments[1] == "completed"
+        instance.writes_log &= (transition is transitions.checkpoint or completes) and not arguments[0][1]
+        if instance.writes_log:
+            is_compact = instance.id in self.now[instance.partition].compact
+            self.seen[f"{transition.__name__} of a log" if is_compact else "log entries after unfolding"] += 1
+            arguments = (as_log(arguments[0][0]), *arguments[1:])
         return self.write(
             instance.owner, instance.partition, transition(instance.id, instance.token, *arguments)
         )
@@ -108,6 +131,7 @@ class StoreRig(RuleBasedStateMachine):
         earlier = [int(old) for other, _, old in self.grants if other.partition == instance.partition]
         assert int(token) > max(earlier, default=0)
         instance.status, instance.owner, instance.token = "running", worker, token
+        instance.writes_log = False
         self.grants.append((instance, worker, token))
 
     def plan(self, options, parent=None):

@@ -1,6 +1,8 @@
 """All that Redis holds for a partition, read without the store's code, and what must be true of it."""
 
 from collections import defaultdict
+from itertools import islice
+from textwrap import wrap
 
 import msgpack
 
@@ -35,7 +37,33 @@ def snapshots(redis, partitions):
             value = set(map(_text, value))
         snapshot = found[int(tag.rpartition(":")[2])]
         snapshot.data[name], snapshot.expires[name] = value, expires
+    for snapshot in found:
+        snapshot.unfold()
     return found
+
+
+def _unpack_each(data):
+    """Yield each value, with where it ends."""
+    unpacker = msgpack.Unpacker(raw=True)
+    unpacker.feed(data)
+    return ((each, unpacker.tell()) for each in unpacker)
+
+
+def _parts_of(log):
+    (ending, created, token, owner, version, fields, payload), ends = zip(
+        *islice(_unpack_each(log), 7), strict=True
+    )
+    took, result, keep, key_ttl = ending or (0, None, None, None)
+    numbers = {"format": 2, "plain": 1, "created": created, "updated": created + took, "token": token}
+    numbers |= {"keep": keep, "key_ttl": key_ttl} if ending else {}
+    state = {name: b"%d" % number for name, number in numbers.items()}
+    state |= {"status": b"completed" if ending else b"running", "owner": owner, "version": version}
+    state |= zip(map(_text, fields[::2]), fields[1::2], strict=True)
+    steps = {":log": log[ends[-1] :]}
+    if ending:
+        record = ["completed", result, created + took, created + took, 0]
+        steps[":end"] = msgpack.packb(record, use_bin_type=False)
+    return {"state": state, "payload": payload, "steps": steps}
 
 
 class Snapshot:
@@ -44,6 +72,15 @@ class Snapshot:
 
     def __getitem__(self, name):
         return self.data.get(name, {})
+
+    def unfold(self):
+        """Show compact instances as others are."""
+        self.compact = {local for local, state in self.under("state:").items() if isinstance(state, bytes)}
+        for local in self.compact:
+            for prefix, part in _parts_of(self[f"state:{local}"]).items():
+                assert prefix == "state" or f"{prefix}:{local}" not in self.data
+                self.data[f"{prefix}:{local}"] = part
+                self.expires[f"{prefix}:{local}"] = self.expires[f"state:{local}"]
 
     def under(self, prefix):
         return {name[len(prefix) :]: value for name, value in self.data.items() if name.startswith(prefix)}
@@ -58,7 +95,10 @@ class Snapshot:
 
     def steps(self, local):
         """Return each record's state and value."""
-        return {name: unpack(record)[:2] for name, record in self[f"steps:{local}"].items()}
+        steps = dict(self[f"steps:{local}"])
+        checkpoints = islice(_unpack_each(steps.pop(":log", b"")), 1, None)
+        logged = {_text(name): record for entries, _ in checkpoints for name, record in entries}
+        return {name: unpack(record)[:2] for name, record in (logged | steps).items() if record}
 
     def transitions_on_the_way(self, arrived):
         """Return the transitions in outboxes, less those whose payload is in `arrived`."""
@@ -145,4 +185,7 @@ def check_expiry(snapshot, instances):
         if each.key and (not each.finished or each.status == "failed"):
             key_expires = snapshot.expires[f"key:{each.key}"]
             assert key_expires == -1 or (over and key_expires >= snapshot.expires[f"state:{each.id}"] - 1000)
-    assert {tuple(member.split(" ")[:2]) for member in snapshot["expiring"]} == expiring
+    rows = [member.split(" ")[0] for member in snapshot["expiring-groups"]]
+    # A group goes on listing one that has been purged.
+    grouped = {(each.id, "completed") for each in instances if any(each.id in wrap(row, 28) for row in rows)}
+    assert {tuple(member.split(" ")[:2]) for member in snapshot["expiring"]} | grouped == expiring

@@ -16,7 +16,7 @@ from hypothesis.stateful import (
 
 from tests.store import snapshot as stored
 from tests.store.model import Wait
-from tests.store.rig import HOUR, PARTITIONS, WORKERS, StoreRig
+from tests.store.rig import HOUR, LOG, PARTITIONS, WORKERS, StoreRig, as_log
 from worker.servers import RedisServer
 from worker.store import transitions
 from worker.store.addresses import Partition, box
@@ -49,6 +49,10 @@ def is_running(instance):
     return instance.status == "running"
 
 
+def runs_on_a_log(instance):
+    return is_running(instance) and instance.writes_log
+
+
 def can_run(instance):
     return instance.status in ("running", "enqueued")
 
@@ -62,13 +66,14 @@ class StoreMachine(StoreRig):
     def begin(self, data, max_running):
         self.data, self.model.max_running = data, max_running
         for _ in range(4):
-            self.start(data.draw(starts), data.draw(workers), run=True)
+            self.start(data.draw(starts), data.draw(workers), run=True, compact=data.draw(flags))
 
-    @rule(options=starts, worker=workers, run=flags)
-    def start(self, options, worker, run):
+    @rule(options=starts, worker=workers, run=flags, compact=flags)
+    def start(self, options, worker, run, compact):
         instance, new = self.plan(options)
         run = run and not self.model.takes_turns(instance)
-        result = self.write(worker, instance.partition, transitions.start(new, "run" if run else "enqueue"))
+        start = transitions.start(new, "run" if run else "enqueue", log=LOG if run and compact else None)
+        result = self.write(worker, instance.partition, start)
         if original := self.model.start(instance, worker if run else None):
             assert result[:2] == [b"duplicate", original.encode()]
             self.seen["duplicate"] += 1
@@ -76,6 +81,7 @@ class StoreMachine(StoreRig):
         assert result[0].decode() == instance.status
         if run:
             self.grant(instance, worker, result[1])
+            instance.writes_log = compact
 
     @some(lambda each: each.status == "enqueued")
     @rule(worker=workers)
@@ -115,6 +121,15 @@ class StoreMachine(StoreRig):
         assert answer == instance.request
         instance.crashes *= not advanced
 
+    @some(runs_on_a_log)
+    @rule(number=picks, key_ttl=st.sampled_from([0, HOUR, -1]))
+    def complete_a_log(self, number, key_ttl):
+        instance = self.pick(number, runs_on_a_log)
+        assert (
+            self.as_owner(instance, transitions.checkpoint, self.changes(instance), True) == instance.request
+        )
+        self.finish_one(instance, "completed", key_ttl, hold=False, publish=False)
+
     @some(can_run)
     @rule(number=picks, options=starts)
     def spawn(self, number, options):
@@ -143,7 +158,13 @@ class StoreMachine(StoreRig):
     def is_fenced_off(self, instance, worker, token):
         changes = (["late", Record.instant("done").packed()], [Outgoing("publish", "late", "", b"")])
         owned, before = (instance.id, token, changes), self.look()
+        # Only the run that has started an instance writes entries for a log, and not after its ending.
+        first = next(grant[1:] for grant in self.grants if grant[0] is instance)
+        may_log = (worker, token) == first and not instance.writes_log
+        logged = (instance.id, token, as_log(changes[0])) if may_log else owned
         for transition in (
+            transitions.checkpoint(*logged, True),
+            transitions.finish(*logged, "completed", b"", Retention("0", "0", False)),
             transitions.checkpoint(*owned, True),
             transitions.poll(*owned, "late wait", -1, [], True),
             transitions.suspend(*owned, [], True),
@@ -325,7 +346,9 @@ class StoreMachine(StoreRig):
         publish=flags,
     )
     def finish(self, number, status, key_ttl, hold, publish):
-        instance = self.running(number)
+        self.finish_one(self.running(number), status, key_ttl, hold, publish)
+
+    def finish_one(self, instance, status, key_ttl, hold, publish):
         changes = self.changes(instance, publish)
         timeouts = [step for step, state in instance.steps.items() if state == "timeout"]
         if status == "failed":
@@ -443,7 +466,10 @@ class StoreMachine(StoreRig):
     def purge(self, number, force, any_status):
         instance = self.pick(number, lambda each: each.finished or any_status)
         unsent = self.now[instance.partition][f"outbox:{instance.id}"]
-        result = self.write("operator", instance.partition, transitions.purge(instance.id, force))
+        purge = transitions.purge(instance.id, force, Retention(str(HOUR), str(HOUR), False))
+        result = self.write("operator", instance.partition, purge)
+        if force and instance.cancel and not instance.finished:
+            self.model.finish(instance, "cancelled", True, False)
         if not instance.finished or (unsent and not force):
             assert result == [b"refused", b"unsent" if instance.finished else instance.status.encode()]
             return
@@ -496,4 +522,5 @@ def test_the_store_agrees_with_its_model_whatever_is_sent_twice():
 def test_it_still_agrees_in_the_rare_corners():
     seen = explore(600)
     rare = {"arrived keep", "arrived deliver", "arrived twice", "same worker, old token", "retry", "purge"}
+    rare |= {"checkpoint of a log", "finish of a log", "log entries after unfolding", "outbox sent at once"}
     assert rare <= set(+seen)

@@ -256,8 +256,8 @@ def resume(local: str) -> bytes:
     return pack_raw(("resume", local))
 
 
-def purge(local: str, force: bool, retention: Retention | None = None) -> bytes:
-    return pack_raw(("purge", local, force, retention or False))
+def purge(local: str, force: bool, retention: Retention) -> bytes:
+    return pack_raw(("purge", local, force, retention))
 
 
 def set_intake(*, stopped: bool) -> bytes:

@@ -56,9 +56,10 @@ def record_and_leave(
     """For a caller that need not know."""
     writer, policy = instance.checkpoints.writer, instance.process.policy
     may_wait = core.takes_shortcuts and ending.kind == "completed" and not policy.takes_turns
-    writer.collect()  # a write that the run has not waited for goes first
+    last = _last_transition(instance, ending)
+    writer.collect()  # a write that the run has not waited for goes first, also one of a moment ago
     submit = writer.submit_unhurried if may_wait else writer.submit
-    submit(_last_transition(instance, ending), partial(_on_answer, core, instance, ending, accepted))
+    submit(last, partial(_on_answer, core, instance, ending, accepted))
     core.unrecorded += 1
 
 

@@ -5,7 +5,8 @@
 -- journal follows, which only Python reads. An ending is {ms since created, result, keep, key_ttl}.
 --
 -- Whatever else happens to the instance first unfolds it into the usual keys. So while the key is a text, its
--- first run still owns it and nothing has been asked of it, and a checkpoint needs no other fencing check.
+-- first run still owns it and nothing has been asked of it, and a checkpoint needs no other fencing check. That run
+-- sends no entries after its ending.
 
 local LOG = ':log'
 
