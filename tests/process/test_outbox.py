@@ -51,6 +51,7 @@ def test_a_fast_takeover_does_not_leave_an_instances_outbox_to_wait_for_the_leas
         ("café", {"content_type": "text/plain; charset=ISO-8859-1"}, b"caf\xe9"),
         (["é"], {"content_encoding": "windows-1252"}, b'["\xe9"]'),
         ("é", {"content_type": "text/xml; charset=utf-16be"}, b"\x00\xe9"),
+        ("<?xml encoding='latin1'?>é", {"content_type": "text/xml"}, b"<?xml encoding='latin1'?>\xe9"),
         ("é", {"content_type": "text/csv"}, b"\xc3\xa9"),
         (b"\xc3\xa9", {"content_type": "text/plain; charset=latin1"}, b"\xc3\xa9"),
     ],
@@ -62,11 +63,17 @@ def test_a_body_is_sent_in_the_charset_that_its_properties_name(stack, body, pro
 
 
 @pytest.mark.parametrize(
-    ("charset", "words"), [("latin1", "cannot hold character 3"), ("klingon", "unknown")]
+    ("text", "charset", "words"),
+    [
+        ("5 €", "latin1", "cannot hold"),
+        ("¥100", "shift_jis", "cannot hold"),
+        ("ÿþab", "latin1", "cannot hold"),
+        ("5 €", "klingon", "unknown"),
+    ],
 )
-def test_a_body_that_its_declared_charset_cannot_hold_is_refused(stack, charset, words):
+def test_a_body_that_its_declared_charset_cannot_hold_is_refused(stack, text, charset, words):
     with pytest.raises(CodecError, match=words):
-        stack.client.send("there", ["5 €"], content_type=f"text/plain; charset={charset}")
+        stack.client.send("there", [text], content_type=f"text/plain; charset={charset}")
 
 
 @pytest.mark.parametrize("missing", ["queue", "exchange"])

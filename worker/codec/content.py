@@ -97,6 +97,14 @@ def text_of(body: bytes, form: Form, *, is_json: bool = False) -> str:
         raise UnusableMessageError(f"the body is not valid {label}{place}; {fix}") from None
 
 
+def xml_charset(body: bytes) -> str | None:
+    """Return the charset of an XML declaration, if there is one that Python knows."""
+    found = _XML_ENCODING.match(body)
+    charset = _charset(found[1].decode().lower()) if found else None
+    # A declaration that can be read as ASCII is not in UTF-16, whatever it says.
+    return "utf-8" if charset and charset.startswith(("utf-16", "utf-32")) else charset
+
+
 def foreign_format(body: bytes) -> str | None:
     """Name the format of a body that cannot be read, with the fix, if its first bytes give it away."""
     return next((words for start, words in _FOREIGN.items() if re.match(start, body, re.DOTALL)), None)
@@ -133,13 +141,10 @@ def _unmarked_encoding(body: bytes, form: Form, is_json: bool) -> str:
         return wide
     if charset:
         return charset
-    unknown = form.unknown_charset
-    if found := _XML_ENCODING.match(body):
-        charset = _charset(found[1].decode().lower())
-        if charset:
-            # A declaration that can be read as ASCII is not in UTF-16, whatever it says.
-            return "utf-8" if charset.startswith(("utf-16", "utf-32")) else charset
-        unknown = found[1].decode()
+    if charset := xml_charset(body):
+        return charset
+    declared = _XML_ENCODING.match(body)
+    unknown = declared[1].decode() if declared else form.unknown_charset
     if unknown and not body.isascii():
         raise UnusableMessageError(f'the declared charset "{excerpt(unknown, 40)}" is unknown; send UTF-8')
     return "utf-8"

@@ -4,6 +4,7 @@ import dataclasses
 import json
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import date, time
 from decimal import Decimal
 from enum import Enum
@@ -11,9 +12,9 @@ from typing import Any
 from uuid import UUID
 
 from worker.codec.annotations import is_model
-from worker.codec.content import PLAIN_TEXT, form_of
+from worker.codec.content import PLAIN_TEXT, form_of, text_of, xml_charset
 from worker.codec.display import in_order
-from worker.model.errors import CodecError, LimitError
+from worker.model.errors import CodecError, LimitError, UnusableMessageError
 from worker.model.limits import MAX_BODY_BYTES, MAX_NESTING
 from worker.model.wording import excerpt
 
@@ -39,19 +40,19 @@ def encode_body(payload: object) -> tuple[bytes, str]:
 
 
 def in_declared_charset(body: bytes, content_type: str | None, content_encoding: str | None) -> bytes:
-    """Return a body of text or JSON in the charset that its sender's own properties name."""
+    """Return a body of text or JSON in the charset that its properties, or its XML declaration, name."""
     form = form_of(content_type, content_encoding)
     if form.unknown_charset and not body.isascii():
         raise CodecError(f'the charset "{excerpt(form.unknown_charset, 40)}" is unknown: send bytes')
-    if form.charset is None or form.charset == "utf-8":
+    charset = form.charset or xml_charset(body) or "utf-8"
+    if charset == "utf-8":
         return body
-    try:
-        return _within_limit(body.decode("utf-8-sig").encode(form.charset))
-    except UnicodeEncodeError as error:
-        raise CodecError(
-            f"the declared charset, {form.charset}, cannot hold character {error.start + 1} of the body: "
-            "declare UTF-8"
-        ) from None
+    text = body.decode("utf-8-sig")
+    with suppress(UnicodeError, UnusableMessageError):
+        # Some codecs put one character for another, as Shift JIS does a backslash for a yen sign.
+        if text_of(body := text.encode(charset), form) == text:
+            return _within_limit(body)
+    raise CodecError(f"the declared charset, {charset}, cannot hold all of the body's text: declare UTF-8")
 
 
 def _within_limit(body: bytes) -> bytes:
