@@ -171,7 +171,64 @@ def test_a_crash_just_above_a_patch_that_the_code_had_does_not_keep_the_old_path
     deploy(f"{patched}; ctx.step(note, 'added')", wait=False)
     waiting_for(stack, "go", instance_id)
     assert stack.journal.events()[-2:] == ["new", "added"]
-    until(lambda: stack.redis().hlen(f"{{{stack.namespace}:job:0}}:patches") == 1)
+    until(lambda: len(stack.redis().keys(f"{{{stack.namespace}:job:0}}:marks:*")) == 1)
+
+
+SLOW = "ctx.step(pay, 'slow', key=False)"
+UNDER_A_PATCH = f"if ctx.patched('p'):;     {NEW}; else:;     {SLOW}"
+HELPER = "has = lambda name: ctx.patched(name); has('first')"
+ELSEWHERE = f"if body:;     if ctx.patched('p'):;         {OLD}"
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (SLOW, f"ctx.step(billing.create); {UNDER_A_PATCH}"),
+        (SLOW, f"ctx.sleep(0.01); ctx.step(billing.create); ctx.sleep(0.01); {UNDER_A_PATCH}"),
+        ("ctx.step(pay, 'slow')", f"ctx.sleep(0.01); {UNDER_A_PATCH.replace(', key=False', '')}"),
+        (f"{ELSEWHERE}; {SLOW}", f"{ELSEWHERE}; {UNDER_A_PATCH}"),
+        (f"{HELPER}; {SLOW}", f"{HELPER}; {UNDER_A_PATCH.replace('ctx.patched', 'has')}"),
+    ],
+    ids=["a new step", "new waits", "a new wait, and a key", "the same line elsewhere", "through a helper"],
+)
+def test_the_step_in_flight_keeps_its_path_whatever_else_is_above_the_patch(stack, deploy, before, after):
+    instance_id = crash_in(stack, deploy, before, 1)
+    deploy(f"{after}; got = ctx.patched('below')", wait=False)
+    assert send(stack, waiting_for(stack, "go", instance_id), "go").result is True
+    assert [each for each in stack.journal.events() if each != "billing"] == ["pay", "pay"]
+    assert not stack.redis().hget(f"{{{stack.namespace}:job:0}}:steps:{instance_id[-28:]}", ":doubt")
+
+
+@pytest.mark.parametrize("asked", ["ctx.patched('p')", "(is_new := ctx.patched('p'))"])
+def test_a_patch_that_the_dead_worker_had_met_is_true_after_a_deploy(stack, deploy, asked):
+    lines = "body and pay('slow', key=False); if {}:;     " + f"{NEW}; else:;     {OLD}"
+    worker = deploy(lines.format("ctx.patched('p')"))
+    waiting_for(stack, "go")
+    instance_id = stack.client.start("job", {"is_slow": True}).id
+    stack.journal.wait("pay")
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    deploy(lines.format(asked) + "; pass", wait=False)
+    waiting_for(stack, "go", instance_id)
+    assert stack.journal.events() == ["new", "pay", "pay", "new"]
+
+
+def test_a_crash_in_code_from_which_the_patch_was_cleaned_out_does_not_run_both_paths(stack, deploy):
+    instance_id = crash_in(stack, deploy, SLOW, 1)
+    deploy(f"if ctx.patched('p'):;     {SLOW}; else:;     {OLD}", wait=False)
+    assert "may have been on the patch's new path" in stack.wait_status(instance_id, "paused").error
+    stack.client.resume(instance_id)
+    waiting_for(stack, "go", instance_id)
+    assert stack.journal.events() == ["pay", "pay"]
+
+
+def test_a_cancel_comes_after_the_step_in_flight_though_a_deploy_has_put_one_above_it(stack, deploy):
+    lines = f"{SLOW}; ctx.add_compensation(note, 'refund'); ctx.step(note, 'ship')"
+    instance_id = crash_in(stack, deploy, lines, 1)
+    stack.client.cancel(instance_id)
+    deploy(f"ctx.step(billing.create); {lines}", wait=False)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["pay", "billing", "pay", "refund"]
 
 
 @pytest.mark.parametrize("above", ["pass", FIRST], ids=["no call since the patch", "a call since the patch"])

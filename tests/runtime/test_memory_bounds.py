@@ -33,9 +33,9 @@ def test_those_that_completed_first_go_and_their_duplicate_keys_stay(stack, keep
         handles.append(stack.client.start("job", {"n": n}))
         stack.wait_counts("job", completed_total=n + 1)
     stack.journal.open("go")
-    stack.wait_counts("job", completed_total=12, completed=5, failed=1)
+    stack.wait_counts("job", completed_total=12, completed=6, failed=1)
     assert {each.id for each in stack.client.list("job")} == {
-        each.id for each in (slow, failed, unsent, *handles[-3:])
+        each.id for each in (slow, failed, unsent, *handles[-4:])
     }
     with pytest.raises(NotFoundError):
         stack.client.get(handles[0].id)
@@ -100,7 +100,7 @@ def test_a_lowered_retention_does_not_make_the_newest_go(stack, earlier):
     worker.stop()
     stack.embed(counting(keep_completed="1h", max_completed=150))
     new = {stack.client.start("job", {"n": n}).id for n in range(200, 320)}
-    stack.wait_counts("job", completed_total=270, completed=150)
+    stack.wait_counts("job", completed_total=270, completed=151)
     assert new | {unsent.id} <= {each.id for each in stack.client.list("job", limit=200)}
 
 

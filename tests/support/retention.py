@@ -10,7 +10,7 @@ SHARED = {
     *("due", "expiring", "index", "owned", "failed-children", "gates", "turns", "backlog"),
     *("outboxes", "outbox", "outbox-errors", "mailbox", "callback", "unclaimed", "subscriptions", "choices"),
     *("delayed", "deadlines", "gathering", "throttled", "next-up", "schedule", "limits"),
-    *("expiring-groups", "patches"),
+    *("expiring-groups", "marks"),
 }
 LONGEST = {
     "news": MINUTE,

@@ -55,6 +55,8 @@ class Call:
     has_effect = True
     is_spared = False
     """Whether a cancel lets it run, as it undoes or cleans up, and arrives at a later call."""
+    is_above_crash = False
+    """Whether a deploy has put it above a step that may have been in flight."""
     is_edited = False
     """Whether an operator has said that it is its entry's, though the arguments differ."""
 
@@ -125,6 +127,8 @@ class Call:
             flow.rehearsed[self] = Tie("cleanup" if error and not handling else "steady")
         if self.is_time_limit:
             return
+        if standing.in_doubt and self.entry is None and not self.is_compensation:
+            self.is_above_crash = instance.crash.is_above_it(self)
         journal.calls += 1
         flow.unawaited[self] = None
         if journal.calls > MAX_STEPS:

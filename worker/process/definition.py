@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import typing
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from functools import cached_property
 from types import CodeType
 from typing import Any, TypeAlias, TypedDict, TypeVar
 
@@ -29,7 +28,6 @@ from worker.model.settings import (
     Settings,
 )
 from worker.model.wording import as_advice, suggest
-from worker.process.journal.patch_lines import patch_lines
 from worker.process.policy import MESSAGE_ID, Callback, Policy, refusal
 from worker.process.sources import Source
 
@@ -133,10 +131,6 @@ class Process:
                 self._check_tick(self.policy.schedule.payload)
         except DefinitionError as error:
             raise DefinitionError(f"process {self.name}: {error}") from None
-
-    @cached_property
-    def patch_lines(self) -> set[str]:
-        return patch_lines(self.function)
 
     @property
     def wrong_context(self) -> str | None:

@@ -13,6 +13,7 @@ from worker.process.definition import Process
 from worker.process.first_checkpoint import FirstCheckpoint
 from worker.process.flow import Flow
 from worker.process.host import Host, Lane, Observer
+from worker.process.journal.crashes import Crash
 from worker.process.journal.failures import Failures
 from worker.process.journal.journal import Journal
 from worker.process.journal.patches import Patches
@@ -77,6 +78,10 @@ class Instance:
         return Patches(self)
 
     @cached_property
+    def crash(self) -> Crash:
+        return Crash(self)
+
+    @cached_property
     def tally(self) -> Tally:
         return Tally(self.journal, self.checkpoints)
 
@@ -86,8 +91,8 @@ class Instance:
         self.recovered = state.number("recoveries") > 0
         self.first_checkpoint.key, self.first_checkpoint.salts = state.text("key"), state.number("format") > 1
         self.first_checkpoint.is_rerun = bool(state.text("rerun_of"))
-        doubt = (state.text("doubt") or "").split()
-        self.standing.in_doubt, self.standing.died_with_patches = bool(doubt), doubt[1:]
+        self.standing.died_in = state.text("doubt") or ""
+        self.standing.in_doubt = bool(self.standing.died_in)
         self.standing.cancel_requested |= bool(state.text("cancel"))
         self.standing.is_overdue |= bool(state.text("overdue"))
         self.scheduled_for = state.number("scheduled_for")

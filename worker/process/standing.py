@@ -1,6 +1,5 @@
 """Whether a run may go on, and what an operator has asked of it."""
 
-from collections.abc import Collection
 from typing import Literal, NamedTuple, NoReturn
 
 from worker.model.errors import InstanceCancelledError
@@ -35,7 +34,7 @@ class Standing:
     __slots__ = (
         "cancel_requested",
         "delay",
-        "died_with_patches",
+        "died_in",
         "halt",
         "in_doubt",
         "is_overdue",
@@ -57,8 +56,8 @@ class Standing:
         self.pause_requested = False
         self.in_doubt = False
         """After a crash, until a checkpointed step has run: that step may have been in flight."""
-        self.died_with_patches: Collection[str] = ()
-        """The `ctx.patched` lines that the code had at that crash."""
+        self.died_in = ""
+        """The marks of the code at each such crash."""
 
     @property
     def is_over(self) -> bool:

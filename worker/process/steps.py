@@ -15,6 +15,7 @@ from worker.process.calls import AbandonedError, Call, NotBegunError
 from worker.process.errors import describe_error, has_timed_out
 from worker.process.fork_guard import end_child
 from worker.process.instance import Instance, running_step
+from worker.process.journal import marks
 from worker.process.journal.failures import drop_tracebacks
 from worker.process.journal.identity import Digests
 from worker.process.journal.mismatches import MismatchError
@@ -62,6 +63,7 @@ class StepCall(Call):
         self.definition = definition
         self.work = work
         self.progress = self._throttle = None
+        self._marks = marks.of_step(definition.name, self.place)
 
     def run(self) -> Coroutine[Any, Any, Any]:
         running = self.instance.flow.outcome(self)
@@ -132,6 +134,7 @@ class StepCall(Call):
         if options.at_most_once or self.is_transaction:
             # Redis first: a duplicate is turned away before anything has happened.
             await instance.first_checkpoint.store(instance, self, self.duplicate_key)
+        await instance.checkpoints.note(self._marks)
         # The order that led here is stored first, if a resumed run could take another path.
         is_contested = self.driver is not None or instance.journal.contested
         uses_key = self.is_transaction or self.name in instance.host.steps_that_use_keys
@@ -164,6 +167,7 @@ class StepCall(Call):
             or self.is_transaction
             or self.driver is not None
             or instance.journal.contested
+            or not instance.checkpoints.has_noted(self._marks)
             or (self.name in instance.host.steps_that_use_keys and not self.is_on_record)
         ):
             await self.prepare(started, number)
@@ -172,8 +176,9 @@ class StepCall(Call):
             self.held_up = None
             await instance.checkpoints.check_lease()
             return await self._attempt(before)
-        if instance.standing.in_doubt and options.checkpoint and instance.journal.order.head is None:
-            instance.standing.in_doubt = False
+        is_doubtful = instance.standing.in_doubt and options.checkpoint and not self.is_above_crash
+        if is_doubtful and instance.journal.order.head is None:
+            instance.crash.settle()
         if error is not None:
             if throttle and isinstance(error, RetryLaterError):
                 await throttle.hold(_pause_for(error))
@@ -326,7 +331,7 @@ class StepCall(Call):
         record = self.instance.flow.close(
             self, "failed", failure.packed(), started.started, started.attempts, 1
         )
-        self.instance.standing.in_doubt = False
+        self.instance.crash.settle()
         await self.instance.checkpoints.commit()
         return record
 

@@ -3,7 +3,7 @@
 Lua cannot tell a missing argument from a nil one, so None is sent as False.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from worker.codec import pack_raw
@@ -100,8 +100,8 @@ def claim_key(local: str, token: bytes, key: str, digest: str) -> bytes:
     return pack_raw(("claim_key", local, token, key, digest))
 
 
-def list_patches(lines: Iterable[str]) -> bytes:
-    return pack_raw(("list_patches", " ".join(sorted(lines))))
+def note_marks(marks: Sequence[str]) -> bytes:
+    return pack_raw(("note_marks", marks))
 
 
 def reconcile(known: Sequence[str]) -> bytes:

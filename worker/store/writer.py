@@ -71,6 +71,8 @@ class Writer:
         """By this machine's monotonic clock, and never later than by Redis's."""
         self.lapses = 0
         """Rises whenever instances may have been taken from the sender."""
+        self.noted: dict[str, int] = {}
+        """The marks of the sender's code that Redis has, each with the count of lapses at that time."""
         self.full = False
         self.batch_size = MAX_BATCH
         self.on_due: Callable[[float], None] | None = None

@@ -7,6 +7,7 @@ from worker.store.records import (
     ACCEPTED,
     ANSWER,
     CONFIRM,
+    DOUBT,
     PATCH,
     PROGRESS,
     REHEARSE,
@@ -40,7 +41,7 @@ _ARRIVALS = {
 def call_words(key: str) -> str:
     """Name a call, without the ids that differ from one run of a scenario to the next."""
     key = key.removeprefix(ABANDONED).removeprefix(WAIT_CALL)
-    if key.startswith((PATCH, UNDOING, REHEARSE, ACCEPTED, SHOWN)):
+    if key.startswith((PATCH, UNDOING, REHEARSE, DOUBT, ACCEPTED, SHOWN)):
         return "the start of the compensations" if key == UNDOING else f"the note {key[1:]}"
     if key.startswith(RESULT):
         return "the wait for a child"

@@ -18,6 +18,7 @@ from worker.process.standing import Standing, Verdict
 from worker.store.records import (
     ABANDONED,
     ACCEPTED,
+    DOUBT,
     PATCH,
     PROGRESS,
     REHEARSE,
@@ -78,6 +79,7 @@ class Journal:
         self.rounds = rounds
         if REHEARSE in records and not undoing:
             self._checkpoints.record(REHEARSE, None)
+        self._standing.in_doubt |= DOUBT in records and not undoing
         self.records, self.entries = records, entries_in(records, undoing=undoing)
         events = []
         for key, entry in self.entries.items():

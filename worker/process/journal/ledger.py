@@ -17,8 +17,6 @@ class Ledger:
         """Entries that went to a call which has neither their line nor their values."""
         self.last_wait: float = -1
         """When the latest wait that the process came through was first made."""
-        self.has_met_other_code = False
-        """Whether a call has got an entry that was written before a deploy."""
         self.left = len(entries)
         """How many entries no call has got."""
 

@@ -83,7 +83,6 @@ class Matcher:
         if key in self._entries:
             self.guards.check_none_is_moved_below(call, self._entries[key])
             self.doubts.clear(call, key)
-            self.ledger.has_met_other_code |= self._entries[key].code not in (0, call.code)
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
             self.paths.note_given(call, self._entries[key])
         elif not (call.is_time_limit or call.is_compensation or call.name in _NEVER_RECORDED):

@@ -5,11 +5,10 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from worker.model.errors import UsageError
-from worker.process.journal import source
+from worker.process.journal import marks, source
 from worker.process.journal.journal import TIME_LIMIT
 from worker.process.journal.keys import is_key
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.patch_lines import current_line
 from worker.process.standing import Unwind
 from worker.store.records import PATCH, PROGRESS, Record, now_ms
 
@@ -40,16 +39,17 @@ class Patches:
         if instance.standing.halt:
             raise Unwind(instance.standing.halt)
         if name not in self._answers:
-            stored = self._unasked.pop(PATCH + name, None)
-            is_new = (
-                stored.state == "patched" if stored else not (self.has_passed() or self._may_have_passed())
-            )
+            stored, mark = self._unasked.pop(PATCH + name, None), marks.of_patch(name)
+            instance.checkpoints.marks += (mark,)
+            is_new = stored.state == "patched" if stored else not self.has_passed()
+            made = instance.journal.order.handed
+            record = Record.instant("patched")._replace(site=source.locate("").site, made=made)
+            if not stored and is_new and instance.standing.in_doubt and instance.crash.may_have_passed(mark):
+                is_new, instance.crash.guessed = False, (PATCH + name, record)
             if stored and stored.attempts == _PASSED_OVER:
                 self._in_doubt[PATCH + name] = stored
             elif stored is None or stored.detail:
-                record = Record.instant("patched" if is_new else "unpatched")
-                made = instance.journal.order.handed
-                self._store(PATCH + name, record._replace(site=source.locate("").site, made=made))
+                self._store(PATCH + name, record if is_new else record._replace(state="unpatched"))
             self._answers[name] = is_new
         return self._answers[name]
 
@@ -155,15 +155,6 @@ class Patches:
             for key, each in journal.records.items()
             if key in journal.entries or key.startswith((":sleep#", ":receive:"))
         )
-
-    def _may_have_passed(self) -> bool:
-        """Whether code without this patch has died here, perhaps in a step that has left no entry."""
-        instance, matcher = self._instance, self._instance.journal.matcher
-        if not instance.standing.in_doubt:
-            return False
-        if (line := current_line()) in instance.process.patch_lines:
-            return line not in instance.standing.died_with_patches
-        return bool(matcher and matcher.ledger.has_met_other_code)  # the line is too far from the process
 
     def _leave(self, key: str, patch: Record, missed: str) -> None:
         """In a rolling deploy, another worker has the patch."""

@@ -53,13 +53,10 @@ class Sweeper:
         self._offers = Offers(core, process, partition) if process and core.takes_shortcuts else None
         self._writer.taker = self._offers
         self._writer.courier = self._outboxes if core.takes_shortcuts else None
-        versions = (each for each in core.catalog.versions if each.name == policy.name)
-        self._patches = {line for each in versions for line in each.patch_lines}
         if core.observers:
             self._writer.on_batch = self._on_batch
 
     async def start(self) -> None:
-        await self._list_patches()
         await self._writer.write(transitions.renew())
         if self._timetable:
             await self._timetable.start()
@@ -109,10 +106,6 @@ class Sweeper:
         self._alarm = None
         self._wake.set()
 
-    async def _list_patches(self) -> None:
-        if self._patches:
-            await self._writer.write(transitions.list_patches(self._patches))
-
     async def _keep_lease(self) -> None:
         lease = self._core.settings.lease
         while True:
@@ -130,7 +123,6 @@ class Sweeper:
                 for instance in self._core.running:  # a client of format 1 makes no news
                     if instance.address.partition == self._partition:
                         instance.notify()
-                await self._list_patches()  # they go with a lease that has lapsed
                 if forgotten := await self._reconcile():
                     log.warning(
                         "Redis has lost recent writes, so %d instances of process %s run again from "

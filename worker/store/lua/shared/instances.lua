@@ -111,10 +111,12 @@ local function enqueue(instance, reason, delay)
   woken[#woken + 1] = instance.id
 end
 
--- Notes that a step may have been in flight on this worker, and which `ctx.patched` lines its code had.
+-- Notes that a step may have been in flight on this worker, with the marks of its code. Those of an earlier crash
+-- stay, if no step has ended since.
+local MAX_MARKS = 2000
 local function cast_doubt(instance, worker)
-  local doubt = '1 ' .. (call('HGET', PATCHES, worker) or '')
-  set(instance, 'doubt', (instance.doubt or doubt) == doubt and doubt or '1')
+  local marks = call('SCARD', MARKS .. worker) > MAX_MARKS and '?' or table.concat(call('SMEMBERS', MARKS .. worker), ' ')
+  set(instance, 'doubt', (instance.doubt and instance.doubt .. ';' or '') .. 'marks ' .. marks)
 end
 
 -- Whether a delivery that is held until "the instance ends or first has to wait" may be confirmed.

@@ -34,11 +34,11 @@ local HISTORY, WAITS, OUTBOX = PREFIX .. 'history:', PREFIX .. 'waits:', PREFIX 
 local GATHERED_KEYS = PREFIX .. 'keys:'
 -- Followed by a duplicate key, a worker id and a status.
 local DUPLICATE, OWNED, INDEX = PREFIX .. 'key:', PREFIX .. 'owned:', PREFIX .. 'index:'
-local NEWS = PREFIX .. 'news:' -- followed by a worker id
+local NEWS, MARKS = PREFIX .. 'news:', PREFIX .. 'marks:' -- followed by a worker id
 -- One of each in a partition.
 local META, COUNTS, LEASES = PREFIX .. 'meta', PREFIX .. 'counts', PREFIX .. 'worker-leases'
 local FORMAT_1_LEASES = PREFIX .. 'leases'
-local DUE, PATCHES = PREFIX .. 'due', PREFIX .. 'patches'
+local DUE = PREFIX .. 'due'
 local EXPIRING, EXPIRING_GROUPS = PREFIX .. 'expiring', PREFIX .. 'expiring-groups'
 local THROTTLED, SCHEDULE = PREFIX .. 'throttled', PREFIX .. 'schedule'
 local OUTBOXES, OUTBOX_ERRORS = PREFIX .. 'outboxes', PREFIX .. 'outbox-errors'

@@ -3,8 +3,8 @@
 -- Does nothing, so that an idle worker has a batch to send.
 function transitions.renew() end
 
--- Says which `ctx.patched` lines the sender's code has, for the instances that it may leave behind.
-function transitions.list_patches(lines) call('HSET', PATCHES, SENDER, lines) end
+-- Adds to what is known of the sender's code, for the instances that it may leave behind.
+function transitions.note_marks(marks) call_in_parts('SADD', MARKS .. SENDER, marks) end
 
 local VOUCHED = PREFIX .. 'vouched:'
 

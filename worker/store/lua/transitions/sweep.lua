@@ -29,7 +29,7 @@ local function enqueue_orphans()
     end
     if call('EXISTS', OWNED .. worker) == 1 then break end
     call('ZREM', LEASES, worker)
-    call('HDEL', PATCHES, worker)
+    call('UNLINK', MARKS .. worker)
   end
   return orphans
 end
@@ -156,7 +156,9 @@ end
 
 -- Has the instances that completed first expire now, until `most` are left. Returns whether more must go.
 local function thin_out(most, least_age, keep)
-  local excess, from = call('ZCARD', INDEX .. 'completed') - most, call('HGET', META, 'thinned') or '-inf'
+  -- Those with unsent messages cannot go, and must not crowd the newest out.
+  local excess = call('ZCARD', INDEX .. 'completed') - most - call('ZCARD', OUTBOXES)
+  local from = call('HGET', META, 'thinned') or '-inf'
   if excess <= 0 then return false end
   if thin_out_earlier(excess, least_age, keep) then return true end
   -- Failed and cancelled ones stand among them, and are passed over once.

@@ -1,0 +1,88 @@
+"""What a worker notes of its code, for whoever takes over its instances.
+
+A plain step leaves no entry until it has ended. So before a worker first runs one, it notes that step and its
+files. That shows which steps can have been in flight when the worker died, and whether its code was the same.
+"""
+
+import inspect
+import linecache
+import zlib
+from collections.abc import Callable
+from functools import cache
+from types import FunctionType
+from typing import NamedTuple, Self
+
+from worker.process.journal import source
+from worker.process.journal.source import Place
+
+UNKNOWN = "?"
+"""Stands for any step."""
+_MOST_STEPS = 10_000
+_of_steps: dict[tuple[str, Place], str] = {}
+
+
+class Begun(NamedTuple):
+    name: int
+    """A checksum."""
+    site: int
+    repeats: int
+    """Whether one instance can come to its site again."""
+
+
+class DeadCode(NamedTuple):
+    """The marks of one worker that has died with an instance."""
+
+    steps: list[Begun]
+    marks: frozenset[str]
+
+    @classmethod
+    def read(cls, text: str) -> Self:
+        """Format 1 noted only that there was a crash."""
+        first, *marks = text.split()
+        steps = [Begun(*(int(part, 16) for part in each.split(":")[1:])) for each in marks if each[0] == "s"]
+        return cls(steps, frozenset(marks if first == "marks" else [UNKNOWN]))
+
+    @property
+    def is_unknown(self) -> bool:
+        return UNKNOWN in self.marks
+
+    def has_same_files(self) -> bool:
+        """Whether it had the files that have led to the current call."""
+        return all(_of_file(line.file) in self.marks for line in source.lines_here())
+
+
+def of_step(name: str, place: Place) -> str:
+    """Return the marks of the step that is being called, with spaces between them."""
+    if (marks := _of_steps.get((name, place))) is None:
+        if len(_of_steps) >= _MOST_STEPS:  # their names are made up as they go
+            return UNKNOWN
+        files = {each for line in source.lines_here() for each in _of_files_near(line.file, line.package)}
+        repeats = place.has_twin or source.is_in_loop()
+        marks = _of_steps[name, place] = " ".join(
+            [f"s:{checksum(name):x}:{place.site:x}:{repeats:d}", *files]
+        )
+    return marks
+
+
+def of_patch(name: str) -> str:
+    """Return the mark of the patch that is being asked. An edit of its own line leaves that as it is."""
+    return f"p:{checksum(name):x}:{source.locate(':patched').neighbours:x}"
+
+
+def read_files(function: Callable[..., object]) -> None:
+    """Read a process's files now, as a deploy may write over them while this worker still runs."""
+    if isinstance(function := inspect.unwrap(function), FunctionType):
+        _of_files_near(function.__code__.co_filename, function.__globals__.get("__package__"))
+
+
+def checksum(text: str) -> int:
+    return zlib.crc32(text.encode(errors="replace"))
+
+
+def _of_files_near(file: str, package: str | None) -> list[str]:
+    return [_of_file(path) for path, _ in source.files_near(file, package)]
+
+
+@cache
+def _of_file(path: str) -> str:
+    return f"f:{checksum(''.join(linecache.getlines(path))):x}"
