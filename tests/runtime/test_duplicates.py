@@ -122,7 +122,9 @@ def test_all_that_a_finished_instance_leaves_expires(stack):
     def kinds():
         return {key.decode().split("}:")[1].split(":")[0] for key in redis.keys(f"{{{stack.namespace}:job:*")}
 
-    until(lambda: kinds() <= {"meta", "counts", "leases", "worker-leases", "receipt", "intake"}, kinds)
+    until(
+        lambda: kinds() <= {"meta", "counts", "leases", "worker-leases", "receipt", "intake", "marks"}, kinds
+    )
 
 
 def test_on_duplicate_gets_the_message_and_the_original_and_a_different_body_is_a_warning(stack, caplog):

@@ -118,7 +118,7 @@ def test_parents_and_children_leave_nothing_for_more_than_minutes(stack):
         kinds = [
             key.split(b"}:")[1].split(b":")[0].decode() for key in keys if not 0 <= redis.ttl(key) <= 300
         ]
-        return set(kinds) - {"meta", "counts", "worker-leases", "leases", "receipt"}
+        return set(kinds) - {"meta", "counts", "worker-leases", "leases", "receipt", "marks"}
 
     until(lambda: not lasting(), lasting)
 
