@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal import source
 from worker.process.journal.branching import turns
-from worker.process.journal.marks import DeadCode, checksum
+from worker.process.journal.marks import DeadCode
 from worker.process.journal.mismatches import MismatchError
+from worker.process.journal.source import checksum
 from worker.process.journal.ties import IN_FLIGHT
 from worker.store.records import DOUBT, PATCH, Record
 

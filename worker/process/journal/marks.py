@@ -6,14 +6,13 @@ files. That shows which steps can have been in flight when the worker died, and 
 
 import inspect
 import linecache
-import zlib
 from collections.abc import Callable
 from functools import cache
 from types import FunctionType
 from typing import NamedTuple, Self
 
 from worker.process.journal import source
-from worker.process.journal.source import Place
+from worker.process.journal.source import Place, checksum
 
 UNKNOWN = "?"
 """Stands for any step."""
@@ -73,10 +72,6 @@ def read_files(function: Callable[..., object]) -> None:
     """Read a process's files now, as a deploy may write over them while this worker still runs."""
     if isinstance(function := inspect.unwrap(function), FunctionType):
         _of_files_near(function.__code__.co_filename, function.__globals__.get("__package__"))
-
-
-def checksum(text: str) -> int:
-    return zlib.crc32(text.encode(errors="replace"))
 
 
 def _of_files_near(file: str, package: str | None) -> list[str]:

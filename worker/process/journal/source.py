@@ -221,7 +221,7 @@ def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:
     lines = range(code.co_firstlineno + 1, max(span.stop for span in _spans(code)))
     others = (_text(code.co_filename, [line]) for line in lines if line not in own)
     # What stands before the name is left out, so that a function can move to another module.
-    neighbours = sum(_checksum(each[each.index(word) :]) for each in others if word in each)
+    neighbours = sum(checksum(each[each.index(word) :]) for each in others if word in each)
     has_twin = bool(text) and any(
         span.start != own.start and _text(code.co_filename, span) == text for span in set(_spans(code))
     )
@@ -230,7 +230,7 @@ def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:
     if len(_known) >= _MAX_LINES:
         _known.clear()
     found = _known[id(code), frame.f_lasti, name] = (
-        Place(_checksum(text), neighbours, file, has_twin, is_bare),
+        Place(checksum(text), neighbours, file, has_twin, is_bare),
         code,
     )
     return found
@@ -256,10 +256,10 @@ def _text(file: str, lines: Iterable[int]) -> str:
 
 
 def checksum_of(file: str, lines: Iterable[int]) -> int:
-    return _checksum(_text(file, lines))
+    return checksum(_text(file, lines))
 
 
-def _checksum(text: str) -> int:
+def checksum(text: str) -> int:
     return zlib.crc32(text.encode(errors="replace"))
 
 
