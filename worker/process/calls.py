@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from worker.model.errors import LimitError, UsageError
 from worker.model.limits import MAX_STEPS
 from worker.process.host import Bell
-from worker.process.journal import source
+from worker.process.journal import marks, source
 from worker.process.journal.identity import NOTHING, Digests
 from worker.process.standing import Unwind
 from worker.store.records import RESULT, Record, Tie
@@ -127,7 +127,7 @@ class Call:
             flow.rehearsed[self] = Tie("cleanup" if error and not handling else "steady")
         if self.is_time_limit:
             return
-        if standing.in_doubt and self.entry is None and not self.is_compensation:
+        if standing.in_doubt and not self.is_compensation:
             self.is_above_crash = instance.crash.is_above_it(self)
         journal.calls += 1
         flow.unawaited[self] = None
@@ -197,6 +197,14 @@ class Call:
 
     def drop(self) -> None:
         """Undo in Redis what would outlast a call whose outcome the process will not get."""
+
+    def withdraw(self) -> None:
+        """Leave no trace of a call that has had no effect, so that mended code can go without it."""
+
+    async def note_mark(self) -> None:
+        """Before a wait or a send has an entry. See journal/marks.py."""
+        if not self.instance.checkpoints.has_noted(mark := marks.of_wait_or_send(self.place)):
+            await self.instance.checkpoints.note(mark)
 
     async def confirm_lease(self, *, finishing: bool = True) -> None:
         """Return if this worker may have the call's effect now."""

@@ -47,7 +47,7 @@ class Checkpoints:
         """While the instance is compact. That ends for good with the first write that a log cannot take."""
         self.log_room = 0
         self.marks: tuple[str, ...] = ()
-        """Those of the patches that the run has met, to be noted with its next step."""
+        """Those of the patches that the run has met, to be noted with its next call."""
         self.has_only_steps = True
         """Whether the run has neither sent nor waited, so that its like are best started compact."""
         self._cipher = cipher
@@ -129,9 +129,9 @@ class Checkpoints:
         """Redis drops a worker's marks with a lease that has lapsed."""
         return self.writer.noted.get(marks) == self.writer.lapses
 
-    async def note(self, step_marks: str) -> None:
+    async def note(self, call_marks: str) -> None:
         """Tell Redis of code that this worker is about to run. See journal/marks.py."""
-        for marks in (*self.marks, step_marks) if self.token is not None else ():
+        for marks in (*self.marks, call_marks) if self.token is not None else ():
             if not self.has_noted(marks):
                 lapses = self.writer.lapses
                 await self._lane.write(self.writer, transitions.note_marks(marks.split()))

@@ -38,11 +38,12 @@ def lost_compensation(instance: Instance, *, has_failed: bool = False) -> Mismat
     """Return why the compensations that this run has added may not be all that are due."""
     journal, tally = instance.journal, instance.tally
     missing, keys = tally.missing, list[str]()
+    fails_for_good = has_failed and instance.compensations and not tally.is_accepted
     if missing:
         keys = [key for key in journal.entries if not key.startswith((":sleep", INTERRUPTION))]
     elif tally.is_edited:
         keys = [key for key, entry in journal.entries.items() if has_had_effect(key, entry)]
-    elif has_failed and instance.compensations and not tally.is_accepted:
+    elif fails_for_good:
         # A crash may have come between a step and its compensation, which is then not in the tally.
         ahead = (key for _, _, key in journal.order.ahead_through(math.inf))
         keys = [key for key in ahead if may_have_had_effect(key, journal.entries[key])]
@@ -50,6 +51,8 @@ def lost_compensation(instance: Instance, *, has_failed: bool = False) -> Mismat
     if skipped := [key for key in keys if not (journal.has_placed(key) or is_loose(journal.entries[key]))]:
         key = min(skipped, key=lambda each: (each.startswith(":"), journal.entries[each].started))
         return mismatches.ended_above(key, journal.entries[key], missing, verdict)
+    if fails_for_good and instance.standing.in_doubt and instance.crash.may_be_further():
+        return mismatches.failed_above_crash(verdict)
     if not missing:
         return None
     by_hand = [key for name in missing if journal.has_placed(key := f"{name}#1")]

@@ -101,6 +101,7 @@ class _SendCall(Call):
         instance = self.instance
         for check in instance.host.hooks.before_step:
             check()
+        await self.note_mark()
         await self.confirm_lease()
         if self.meets_cancel:
             return await self.interrupt()

@@ -177,7 +177,7 @@ class StepCall(Call):
             await instance.checkpoints.check_lease()
             return await self._attempt(before)
         is_doubtful = instance.standing.in_doubt and options.checkpoint and not self.is_above_crash
-        if is_doubtful and instance.journal.order.head is None:
+        if is_doubtful and (instance.journal.order.head is None or instance.crash.had_begun(self)):
             instance.crash.settle()
         if error is not None:
             if throttle and isinstance(error, RetryLaterError):

@@ -83,7 +83,10 @@ class WaitCall(Call):
         return Record.instant("closed")
 
     async def perform(self) -> Record:
+        await self.note_mark()
         self.check_may_go_on()
+        if self.is_above_crash:
+            self.instance.journal.check_cancel_is_due(self)
         if self.entry is None or self.entry.state != "open":
             self.position = None
             self.instance.journal.write(self, "open")
@@ -93,6 +96,11 @@ class WaitCall(Call):
         # One that an earlier run got is the process's for good.
         if self.position is None:
             drop_wait(self)
+
+    def withdraw(self) -> None:
+        if not self.instance.flow.is_rehearsal:
+            self.instance.checkpoints.record(self.field, None)
+            self.drop()
 
 
 async def until_closed(call: Call, timeout: float | None, until: int | None = None) -> Record:

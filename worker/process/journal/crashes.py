@@ -5,7 +5,7 @@ With the same code, that is into the next step. A deploy can have put calls and 
 
 from typing import TYPE_CHECKING
 
-from worker.process.journal import source
+from worker.process.journal import marks, source
 from worker.process.journal.branching import turns
 from worker.process.journal.marks import DeadCode
 from worker.process.journal.mismatches import MismatchError
@@ -42,7 +42,9 @@ class Crash:
         return any(patch_mark not in code.marks and not code.has_same_files() for code in self._suspects)
 
     def is_above_it(self, call: "Call") -> bool:
-        """Whether a call with no entry is new to the dead code, whose step may so come further on."""
+        """Whether a call is new to the dead code, whose step may so come further on."""
+        if call.entry is not None and not (self._is_kept and call.entry.position is None):
+            return False
         strangers = [code for code in self._suspects if not (code.is_unknown or _has(code, call))]
         if self.guessed:
             self._check_guess(strangers, call, *self.guessed)
@@ -52,6 +54,19 @@ class Crash:
             self._instance.checkpoints.record(DOUBT, Record.instant("doubt", text.encode()))
             self._is_kept = True
         return bool(strangers)
+
+    def had_begun(self, call: "Call") -> bool:
+        """Whether all the dead code surely had this very step."""
+        return not call.has_twin and all(
+            any((step.name, step.site) == (checksum(call.name), call.site) for step in code.steps)
+            for code in map(DeadCode.read, self._texts)
+        )
+
+    def may_be_further(self) -> bool:
+        """At the end of the process: whether the dead code was another, and so may have gone on."""
+        files = marks.read_files(self._instance.process.function)
+        others = (code for code in self._suspects if not (code.is_unknown or code.marks.issuperset(files)))
+        return self._is_kept or any(others)
 
     def settle(self) -> None:
         """The step that may have been in flight has its outcome."""
@@ -76,7 +91,7 @@ class Crash:
 
 def _has(code: DeadCode, call: "Call") -> bool:
     sites = [step.site for step in code.steps if step.name == checksum(call.name)]
-    if call.site in sites and not call.has_twin:
+    if (call.site in sites or marks.of_wait_or_send(call.place) in code.marks) and not call.has_twin:
         return True
     is_edited = any(site != call.site and not source.is_still_made(site) for site in sites)
     return is_edited or code.has_same_files()

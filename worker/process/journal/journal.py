@@ -229,20 +229,28 @@ class Journal:
 
     def holds_back_cancel(self, call: "Call") -> bool:
         """A cancel belongs where the instance had got to, not at a call that a deploy has put above."""
+        is_new = call.is_above_crash or self._is_above_entries(call)
+        return is_new and _cancel_verdict(call) not in self.records
+
+    def _is_above_entries(self, call: "Call") -> bool:
         head, entry = self.order.head, call.entry
         if head is None or head.key.startswith(TIME_LIMIT) or is_loose(self.entries[head.key]):
             return False
-        is_new = (call.has_effect or call.wait is not None) and (entry is None or entry.is_new)
-        return is_new and _cancel_verdict(call) not in self.records
+        return (call.has_effect or call.wait is not None) and (entry is None or entry.is_new)
 
     def check_cancel_is_due(self, call: "Call") -> None:
-        if call.meets_cancel and (head := self.order.head) and self.holds_back_cancel(call):
+        if not (call.meets_cancel and self.holds_back_cancel(call)):
+            return
+        if (head := self.order.head) and self._is_above_entries(call):
             ahead = (key for _, _, key in self.order.ahead_through(math.inf))
             entry, verdict = self.entries[head.key], _cancel_verdict(call)
             has_more = any(has_had_effect(key, self.entries[key]) for key in ahead)
             has_more = has_more or source.is_made_below(entry.site)
             spares = has_more and call.wait is None and self.unheard_cancel() is None
             self.pause(mismatches.cancel_at_new_call(call, head.key, entry, verdict, spares))
+        call.withdraw()
+        self._code = call.code
+        self.pause(mismatches.cancel_above_crash(call, _cancel_verdict(call)))
 
     def unheard_cancel(self) -> str | None:
         """Return a call at which a cancel arrived in an earlier run, if this run has not come to it."""

@@ -2,12 +2,13 @@
 
 A plain step leaves no entry until it has ended. So before a worker first runs one, it notes that step and its
 files. That shows which steps can have been in flight when the worker died, and whether its code was the same.
+It notes its waits, sends and patches too, as no step below one of those can have begun without its entry.
 """
 
 import inspect
 import linecache
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from types import FunctionType
 from typing import NamedTuple, Self
 
@@ -63,15 +64,21 @@ def of_step(name: str, place: Place) -> str:
     return marks
 
 
+@lru_cache(maxsize=_MOST_STEPS)
+def of_wait_or_send(place: Place) -> str:
+    return f"w:{place.site:x}:{place.neighbours:x}"
+
+
 def of_patch(name: str) -> str:
     """Return the mark of the patch that is being asked. An edit of its own line leaves that as it is."""
     return f"p:{checksum(name):x}:{source.locate(':patched').neighbours:x}"
 
 
-def read_files(function: Callable[..., object]) -> None:
-    """Read a process's files now, as a deploy may write over them while this worker still runs."""
+def read_files(function: Callable[..., object]) -> list[str]:
+    """Return the marks of a process's files. Call it early, as a deploy may write over them."""
     if isinstance(function := inspect.unwrap(function), FunctionType):
-        _of_files_near(function.__code__.co_filename, function.__globals__.get("__package__"))
+        return _of_files_near(function.__code__.co_filename, function.__globals__.get("__package__"))
+    return []
 
 
 def _of_files_near(file: str, package: str | None) -> list[str]:

@@ -10,6 +10,10 @@ if TYPE_CHECKING:
 
 _VERSION = "keep the old code as an earlier version"
 _ONLY_THOSE_ADDED = "With the code as it is, `worker resume` runs only the compensations that it has added"
+_ABOVE_CRASH = (
+    "above a step that may have been in flight when its worker died, so that step might not be "
+    "compensated for."
+)
 
 
 class MismatchError(Exception):
@@ -179,6 +183,23 @@ def cancel_at_new_call(call: "Call", key: str, entry: Record, verdict: str, spar
         "ctx.patched, or a removed one back, and use `worker resume`. With the code as it is, "
         f"`worker resume` {by_resume}",
         (verdict, Record.instant("spared" if spares else "accepted")),
+    )
+
+
+def cancel_above_crash(call: "Call", verdict: str) -> MismatchError:
+    return MismatchError(
+        f"a cancel would arrive at {call_words(call)}, which seems new, {_ABOVE_CRASH} Put the new call "
+        "under ctx.patched, and use `worker resume`. With the code as it is, `worker resume` lets the cancel "
+        "arrive at the new call",
+        (verdict, Record.instant("accepted")),
+    )
+
+
+def failed_above_crash(verdict: tuple[str, Record]) -> MismatchError:
+    return MismatchError(
+        f"after a deploy, the code fails {_ABOVE_CRASH} Mend the code, or put a new call that has failed "
+        f"under ctx.patched, and use `worker resume`. {_ONLY_THOSE_ADDED}",
+        verdict,
     )
 
 
