@@ -1,9 +1,12 @@
-"""A step that leaves no entry was in flight at a crash, and a deploy has put other calls above it."""
+"""A step was in flight at a crash, and a deploy has changed the calls around it."""
+
+import asyncio
 
 import pytest
 
-from tests.support.deploys import crash_in, deployer
-from tests.support.journal import until
+from tests.support.deploys import crash_in, deployer, paid
+from tests.support.journal import is_open, note, pass_gate, until
+from worker import App, Retry, step
 
 PAY = "ctx.step(pay, 'slow', key=False); ctx.add_compensation(note, 'refund'); ctx.step(note, 'ship')"
 BOOK = "ctx.step(note, 'book'); ctx.add_compensation(note, 'release')"
@@ -123,3 +126,132 @@ def test_a_resume_with_the_same_code_lets_it_fail(stack, deploy):
     stack.client.resume(instance_id)
     stack.wait_status(instance_id, "failed")
     assert stack.journal.events() == ["book", "pay", "release"]
+
+
+KEYED = PAY.replace(", key=False", "")
+AUDIT = "ctx.step(crm.create)"
+EITHER = "if ctx.patched('p'):;     ctx.step(billing.create); else:;     {}"
+both_kinds = pytest.mark.parametrize("payment", [PAY, KEYED], ids=["no key", "key"])
+
+
+def crash_after_another_instance(stack, deploy, lines):
+    """The dead worker has then begun every step of its code."""
+    worker = deploy(lines)
+    stack.journal.open("go")
+    waits_for(stack, stack.client.start("job", {}).id, "go")
+    (stack.journal.folder / "gate-go").unlink()
+    instance_id = stack.client.start("job", {}).id
+    stack.journal.wait("pay", 2)
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    return instance_id, len(stack.journal.events())
+
+
+@both_kinds
+def test_a_failure_pauses_though_the_step_in_flight_has_the_only_compensation(stack, deploy, payment):
+    instance_id = crash_in(stack, deploy, payment, 1)
+    deploy(f"{BROKEN}; {payment}", wait=False)
+    assert "be compensated for" in stack.wait_status(instance_id, "paused").error
+
+
+@both_kinds
+def test_no_step_runs_after_a_cancel_when_the_one_in_flight_has_been_removed(stack, deploy, payment):
+    instance_id, count = crash_after_another_instance(stack, deploy, f"{payment}; {AUDIT}")
+    stack.client.cancel(instance_id)
+    deploy(f"ctx.step(note, 'ship'); {AUDIT}", wait=False)
+    assert "a cancel would arrive at step note" in stack.wait_status(instance_id, "paused").error
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events()[count:] == []
+
+
+def test_a_later_step_that_has_moved_above_is_not_taken_for_the_one_in_flight(stack, deploy):
+    instance_id, count = crash_after_another_instance(stack, deploy, f"{PAY}; {AUDIT}")
+    stack.client.cancel(instance_id)
+    deploy(f"{AUDIT}; {PAY}", wait=False)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events()[count:] == ["crm", "pay", "refund"]
+
+
+def test_nor_does_it_make_a_patch_true(stack, deploy):
+    slow = PAY.split("; ")[0]
+    instance_id, count = crash_after_another_instance(stack, deploy, f"{slow}; {AUDIT}")
+    deploy(f"{AUDIT}; {EITHER.format(slow)}", wait=False)
+    waits_for(stack, instance_id, "go")
+    assert stack.journal.events()[count:] == ["crm", "pay"]
+
+
+def test_a_second_crash_and_a_rollback_do_not_ship_a_cancelled_order(stack, deploy):
+    instance_id = crash_in(stack, deploy, PAY, 1)
+    worker = deploy(f"ctx.step(lambda: (note('audit'), pass_gate('audit'))); {PAY}", wait=False)
+    stack.journal.wait("audit")
+    worker.stop(grace=0)
+    stack.journal.open("audit")
+    stack.client.cancel(instance_id)
+    deploy(PAY, wait=False)
+    assert IN_FLIGHT in stack.wait_status(instance_id, "paused").error
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["pay", "audit", "pay", "refund"]
+
+
+def test_a_removed_step_in_flight_has_no_bearing_on_a_patch_further_down(stack, deploy):
+    instance_id = crash_in(stack, deploy, f"{AUDIT}; ctx.step(pay, 'slow')", 1)
+    deploy(f"{AUDIT}; ctx.step(note, 'next'); {under_a_patch('ctx.step(billing.create)')}", wait=False)
+    waits_for(stack, instance_id, "go")
+    assert stack.journal.events() == ["crm", "pay", "next", "billing"]
+
+
+@pytest.mark.parametrize(("edit", "status", "payments"), [("", "failed", 2), (", key=True", "paused", 1)])
+def test_a_retry_keeps_the_old_path_though_a_new_step_is_above_the_patch(
+    stack, deploy, edit, status, payments
+):
+    line = "ctx.step(charge, 'broken'{})"
+    head = "charge = step(name='charge', retry=Retry(attempts=1))(lambda *a, **k: pay(*a, **k))"
+    deploy(f"{head}; {line.format('')}")
+    instance_id = stack.client.start("job", {}).id
+    stack.wait_status(instance_id, "failed")
+    deploy(f"{head}; {AUDIT}; {EITHER.format(line.format(edit))}")
+    stack.client.retry(instance_id)
+    stack.journal.wait("crm")
+    stack.wait_status(instance_id, status)
+    assert paid(stack) == ["broken 0"] * payments
+    assert "billing" not in stack.journal.events()
+
+
+def test_so_does_an_open_wait(stack, deploy):
+    deploy("ctx.receive('first')")
+    instance_id = stack.client.start("job", {}).id
+    waits_for(stack, instance_id, "first")
+    deploy(f"{AUDIT}; " + EITHER.format("ctx.receive('first')"))
+    stack.client.send_callback(instance_id, "first")
+    waits_for(stack, instance_id, "go")
+    assert stack.journal.events() == ["crm"]
+
+
+@pytest.mark.parametrize("has_tasks", [False, True])
+def test_a_cancel_waits_for_the_further_attempts_of_the_step_in_flight(stack, has_tasks):
+    @step(retry=Retry(attempts=3, wait="2.1s"))
+    def charge():
+        note("charge")
+        pass_gate("go")
+        if not is_open("mended"):
+            raise ConnectionError
+
+    async def job(ctx, body):
+        await (asyncio.gather(ctx.step(charge), ctx.step(pass_gate, "go")) if has_tasks else ctx.step(charge))
+        ctx.add_compensation(note, "refund")
+        await ctx.step(note, "ship")
+
+    app = App()
+    app.process(job)
+    worker, instance_id = stack.embed(app), stack.client.start("job", {}).id
+    stack.journal.wait("charge")
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    stack.embed(app)
+    stack.wait_status(instance_id, "waiting")
+    stack.client.cancel(instance_id)
+    stack.journal.open("mended")
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["charge", "charge", "charge", "refund"]

@@ -17,6 +17,7 @@ from worker.store.records import RESULT, Record, Tie
 
 if TYPE_CHECKING:
     from worker.process.instance import Instance
+    from worker.process.journal.crashes import Nearness
 
 _OUTCOMES = frozenset({"done", "failed", "timeout", "interrupted", "duplicate", "discarded"})
 
@@ -55,8 +56,8 @@ class Call:
     has_effect = True
     is_spared = False
     """Whether a cancel lets it run, as it undoes or cleans up, and arrives at a later call."""
-    is_above_crash = False
-    """Whether a deploy has put it above a step that may have been in flight."""
+    nearness: "Nearness | None" = None
+    """Only while the run is in doubt."""
     is_edited = False
     """Whether an operator has said that it is its entry's, though the arguments differ."""
 
@@ -128,7 +129,7 @@ class Call:
         if self.is_time_limit:
             return
         if standing.in_doubt and not self.is_compensation:
-            self.is_above_crash = instance.crash.is_above_it(self)
+            self.nearness = instance.crash.nearness(self)
         journal.calls += 1
         flow.unawaited[self] = None
         if journal.calls > MAX_STEPS:
@@ -151,6 +152,11 @@ class Call:
     @property
     def idempotency_key(self) -> str:
         return self.instance.idempotency_key(self.salt + self.key)
+
+    @property
+    def is_above_crash(self) -> bool:
+        """Whether a deploy has put it above a step that may have been in flight."""
+        return self.nearness is not None and bool(self.nearness.new_to)
 
     @property
     def is_cancellable(self) -> bool:

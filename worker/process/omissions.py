@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from worker.process.ending import Ending
 from worker.process.instance import Instance
-from worker.process.journal import mismatches
+from worker.process.journal import mismatches, source
 from worker.process.journal.journal import INTERRUPTION
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.ties import has_had_effect, is_loose, may_have_had_effect
@@ -38,7 +38,7 @@ def lost_compensation(instance: Instance, *, has_failed: bool = False) -> Mismat
     """Return why the compensations that this run has added may not be all that are due."""
     journal, tally = instance.journal, instance.tally
     missing, keys = tally.missing, list[str]()
-    fails_for_good = has_failed and instance.compensations and not tally.is_accepted
+    fails_for_good = has_failed and not tally.is_accepted and _compensates(instance)
     if missing:
         keys = [key for key in journal.entries if not key.startswith((":sleep", INTERRUPTION))]
     elif tally.is_edited:
@@ -57,3 +57,10 @@ def lost_compensation(instance: Instance, *, has_failed: bool = False) -> Mismat
         return None
     by_hand = [key for name in missing if journal.has_placed(key := f"{name}#1")]
     return mismatches.no_longer_added(missing, by_hand, verdict)
+
+
+def _compensates(instance: Instance) -> bool:
+    """After a crash, its first compensation may belong to the step that was in flight."""
+    return bool(instance.compensations) or (
+        instance.standing.in_doubt and source.has_call_near(instance.process.function, "add_compensation")
+    )

@@ -63,7 +63,7 @@ async def run(instance: Instance, argument: Any) -> Ending:
         ending = await _store_at_end(instance, ending, error) if not flow.is_rehearsal else ending
     elif instance.held_sends and not instance.journal.in_doubt and ending.kind != "paused":
         instance.release_sends()
-    if instance.journal.records:
+    if instance.journal.records or instance.standing.in_doubt:
         ending = omissions.checked(instance, ending)
     if instance.compensations or UNDOING in instance.journal.records:
         ending = await undo(instance, ending)

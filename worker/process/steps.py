@@ -27,7 +27,7 @@ from worker.process.tasks.branches import current_branch
 from worker.process.threads import StepThreads
 from worker.process.throttling import Throttle
 from worker.process.waits import MAX_WAIT, drop_wait, duration, rest_until, until_closed
-from worker.store.records import PROGRESS, Failure, Record, now_ms
+from worker.store.records import CUT_SHORT, PROGRESS, Failure, Record, now_ms
 
 LONG_BACK_OFF_MS = 2000
 """A longer back-off is a timer, for which the instance gives up its thread."""
@@ -44,6 +44,8 @@ class StepCall(Call):
     duplicate_key: str | None = None
     is_on_record = False
     """Whether a stored entry says that the idempotency key is this call's."""
+    was_cut_short = False
+    """Whether an attempt may have had its effect, and left no outcome."""
     held_up: RunningStep | None = None
     """An attempt that has asked for that key, and not got it."""
     progress: bytes | None = None
@@ -63,7 +65,7 @@ class StepCall(Call):
         self.definition = definition
         self.work = work
         self.progress = self._throttle = None
-        self._marks = marks.of_step(definition.name, self.place)
+        self._marks = marks.of_step(definition.name, self.place, instance.last_step)
 
     def run(self) -> Coroutine[Any, Any, Any]:
         running = self.instance.flow.outcome(self)
@@ -76,6 +78,8 @@ class StepCall(Call):
         return (self.work.args, self.work.keywords) if isinstance(self.work, partial) else ((), {})
 
     def result(self, record: Record) -> Any:
+        if self.definition.options.checkpoint:
+            self.instance.last_step = self.name
         if record.state == "done":
             return self._live[0] if self._live else self._decode(record.value)
         raise self.instance.failures.add(self._error_for(record), self)
@@ -94,9 +98,7 @@ class StepCall(Call):
     async def perform(self) -> Record:
         instance, entry, record = self.instance, self.entry, None
         options, standing, journal = self.definition.options, instance.standing, instance.journal
-        # A step that a crash may have cut short is finished before a cancel arrives, so that the process
-        # knows what to compensate for.
-        spare = standing.in_doubt
+        spare = bool(standing.in_doubt or journal.records) and self._spare_after_crash()
         if journal.records and (saved := journal.records.get(PROGRESS + self.key)):
             self.progress = saved.value
         if entry is not None:
@@ -117,12 +119,28 @@ class StepCall(Call):
                 self._throttle = self._throttle or Throttle(self, options.limit)
                 self._throttle.is_in_doubt = spare
             record = await self._attempt(record)
+            if standing.in_doubt and options.checkpoint:
+                instance.crash.settle(self)
+            if self.was_cut_short:
+                mark = Record.instant("doubt") if record.position is None else None
+                instance.checkpoints.record(CUT_SHORT + self.key, mark)
             if options.checkpoint or record.state != "done":
                 await instance.checkpoints.commit()
             elif self.driver is not None:
                 journal.contested = True
             spare, self.is_on_record = False, True
         return record
+
+    def _spare_after_crash(self) -> bool:
+        """Return whether its first attempt comes before a cancel.
+
+        A step that a crash may have cut short gets all its attempts, so that the process knows what to
+        compensate for. Those on the way to it get one.
+        """
+        journal, near = self.instance.journal, self.nearness if self.instance.standing.in_doubt else None
+        if CUT_SHORT + self.key in journal.records or (near and near.begun_by):
+            self.was_cut_short = self.is_spared = True
+        return near is not None and (near.leads_there or not (near.new_to or journal.order.head))
 
     def drop(self) -> None:
         if self.wait is not None:
@@ -176,9 +194,6 @@ class StepCall(Call):
             self.held_up = None
             await instance.checkpoints.check_lease()
             return await self._attempt(before)
-        is_doubtful = instance.standing.in_doubt and options.checkpoint and not self.is_above_crash
-        if is_doubtful and (instance.journal.order.head is None or instance.crash.had_begun(self)):
-            instance.crash.settle()
         if error is not None:
             if throttle and isinstance(error, RetryLaterError):
                 await throttle.hold(_pause_for(error))
@@ -331,7 +346,7 @@ class StepCall(Call):
         record = self.instance.flow.close(
             self, "failed", failure.packed(), started.started, started.attempts, 1
         )
-        self.instance.crash.settle()
+        self.instance.crash.settle(self)
         await self.instance.checkpoints.commit()
         return record
 

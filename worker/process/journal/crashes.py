@@ -3,11 +3,13 @@
 With the same code, that is into the next step. A deploy can have put calls and patches above that step.
 """
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import marks, source
 from worker.process.journal.branching import turns
-from worker.process.journal.marks import DeadCode
+from worker.process.journal.keys import split_key
+from worker.process.journal.marks import Begun, DeadCode
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.source import checksum
 from worker.process.journal.ties import IN_FLIGHT
@@ -18,6 +20,17 @@ if TYPE_CHECKING:
     from worker.process.instance import Instance
 
 
+class Nearness(NamedTuple):
+    """How a call stands to the step that may have been in flight."""
+
+    new_to: frozenset[DeadCode] = frozenset()
+    """The dead code that lacked it here, and whose step may so come further on."""
+    begun_by: frozenset[DeadCode] = frozenset()
+    """The dead code that can have been in this very step."""
+    leads_there: bool = False
+    """Whether such a step is this one, or is still below it."""
+
+
 class Crash:
     """For a run that is in doubt."""
 
@@ -25,42 +38,54 @@ class Crash:
         self.guessed: tuple[str, Record] | None = None
         """A patch that is false only because of the crash, and the record that would make it true."""
         self._instance = instance
-        kept = instance.journal.records.get(DOUBT)
+        entries, kept = instance.journal.entries, instance.journal.records.get(DOUBT)
         self._is_kept = kept is not None
-        texts = f"{instance.standing.died_in};{kept.value.decode() if kept else ''}"
-        self._texts = set(filter(None, texts.split(";")))
-        sites = {each.site for each in instance.journal.entries.values() if each.state not in IN_FLIGHT}
-        self._suspects = [
-            code
-            for code in map(DeadCode.read, self._texts)
-            if code.is_unknown or any(step.repeats or step.site not in sites for step in code.steps)
-        ]
-        """Those that have ever begun a step that this instance has not finished."""
+        self._ended = {
+            checksum(split_key(key)[0][0]) for key, each in entries.items() if each.state not in IN_FLIGHT
+        }
+        self._finished_sites = {each.site for each in entries.values() if each.position is not None}
+        self._recorded_sites = {each.site for each in entries.values()}
+        texts = f"{instance.standing.died_in};{kept.value.decode() if kept else ''}".split(";")
+        dead = map(DeadCode.read, filter(None, texts))
+        self._suspects = {code for code in dead if code.is_unknown or self._candidates([code])}
 
     def may_have_passed(self, patch_mark: str) -> bool:
         """Code that has a patch stores the answer before its next step."""
-        return any(patch_mark not in code.marks and not code.has_same_files() for code in self._suspects)
-
-    def is_above_it(self, call: "Call") -> bool:
-        """Whether a call is new to the dead code, whose step may so come further on."""
-        if call.entry is not None and not (self._is_kept and call.entry.position is None):
-            return False
-        strangers = [code for code in self._suspects if not (code.is_unknown or _has(code, call))]
-        if self.guessed:
-            self._check_guess(strangers, call, *self.guessed)
-            self.guessed = None
-        if strangers and not self._is_kept:  # Redis forgets the crash at the next checkpoint
-            text = ";".join(sorted(self._texts))
-            self._instance.checkpoints.record(DOUBT, Record.instant("doubt", text.encode()))
-            self._is_kept = True
-        return bool(strangers)
-
-    def had_begun(self, call: "Call") -> bool:
-        """Whether all the dead code surely had this very step."""
-        return not call.has_twin and all(
-            any((step.name, step.site) == (checksum(call.name), call.site) for step in code.steps)
-            for code in map(DeadCode.read, self._texts)
+        return any(
+            (code.is_unknown or self._unrecorded([code]))
+            and patch_mark not in code.marks
+            and not code.has_same_files()
+            for code in self._suspects
         )
+
+    def nearness(self, call: "Call") -> Nearness:
+        """Call it where the process makes the call, as it reads the lines that have led there."""
+        if call.entry is not None and call.entry.position is not None:
+            return Nearness()
+        own = checksum(call.name), call.site
+        begun_by = frozenset(
+            code
+            for code in self._suspects
+            if code.is_unknown or any((step.name, step.site) == own for step in self._candidates([code]))
+        )
+        is_free = call.entry is None or self._is_kept  # or else the dead code has made it
+        new_to = frozenset(code for code in self._suspects if is_free and not self._has(code, call))
+        if self.guessed and call.entry is None:
+            self._check_guess(new_to, call, *self.guessed)
+            self.guessed = None
+        if new_to and not self._is_kept:  # Redis forgets the crash at the next checkpoint
+            self._store()
+        below = {step.site for step in self._candidates(self._suspects)}
+        return Nearness(new_to, begun_by, bool(begun_by) or any(map(source.is_made_below, below)))
+
+    def settle(self, call: "Call") -> None:
+        """A step has run, which clears the dead code that can have come no further."""
+        near, is_last = call.nearness or Nearness(), self._instance.journal.order.head is None
+        self._suspects -= (self._suspects if is_last else near.begun_by) - near.new_to
+        self._ended.add(checksum(call.name))
+        self._instance.standing.in_doubt &= bool(self._suspects)
+        if self._is_kept:
+            self._store()
 
     def may_be_further(self) -> bool:
         """At the end of the process: whether the dead code was another, and so may have gone on."""
@@ -68,15 +93,36 @@ class Crash:
         others = (code for code in self._suspects if not (code.is_unknown or code.marks.issuperset(files)))
         return self._is_kept or any(others)
 
-    def settle(self) -> None:
-        """The step that may have been in flight has its outcome."""
-        self._instance.standing.in_doubt = False
-        if self._is_kept:
-            self._instance.checkpoints.record(DOUBT, None)
+    def _store(self) -> None:
+        text = ";".join(sorted(code.text for code in self._suspects))
+        self._instance.checkpoints.record(DOUBT, Record.instant("doubt", text.encode()) if text else None)
+        self._is_kept = bool(text)
 
-    def _check_guess(self, strangers: list[DeadCode], call: "Call", field: str, patched: Record) -> None:
+    def _in_reach(self, codes: Iterable[DeadCode]) -> list[Begun]:
+        """Return the steps that dead code has begun after one that this instance has ended."""
+        return [step for code in codes for step in code.steps if not step.after or step.after in self._ended]
+
+    def _candidates(self, codes: Iterable[DeadCode]) -> list[Begun]:
+        return [
+            step for step in self._in_reach(codes) if step.repeats or step.site not in self._finished_sites
+        ]
+
+    def _unrecorded(self, codes: Iterable[DeadCode]) -> list[Begun]:
+        return [
+            step for step in self._in_reach(codes) if step.repeats or step.site not in self._recorded_sites
+        ]
+
+    def _has(self, code: DeadCode, call: "Call") -> bool:
+        sites = [step.site for step in self._in_reach([code]) if step.name == checksum(call.name)]
+        is_known = call.site in sites or marks.of_wait_or_send(call.place) in code.marks
+        if code.is_unknown or (is_known and not call.has_twin):
+            return True
+        is_edited = any(site != call.site and not source.is_still_made(site) for site in sites)
+        return is_edited or code.has_same_files()
+
+    def _check_guess(self, strangers: Iterable[DeadCode], call: "Call", field: str, patched: Record) -> None:
         """Code from which the patch has been cleaned out lacks it too, and takes the new path."""
-        begun = {mark for code in strangers for step in code.steps for mark in (step.name, step.site)}
+        begun = {mark for step in self._unrecorded(strangers) for mark in (step.name, step.site)}
         rivals = (each for turn in turns(source.lines_here()) for each in turn.rivals)
         if any((checksum(each) if isinstance(each, str) else each) in begun for each in rivals):
             self._instance.journal.pause(
@@ -87,11 +133,3 @@ class Crash:
                     (field, patched),
                 )
             )
-
-
-def _has(code: DeadCode, call: "Call") -> bool:
-    sites = [step.site for step in code.steps if step.name == checksum(call.name)]
-    if (call.site in sites or marks.of_wait_or_send(call.place) in code.marks) and not call.has_twin:
-        return True
-    is_edited = any(site != call.site and not source.is_still_made(site) for site in sites)
-    return is_edited or code.has_same_files()

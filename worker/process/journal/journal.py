@@ -36,7 +36,7 @@ TIME_LIMIT = ":sleep:limit"
 INTERRUPTION = ":cancel#1"
 """With a task's suffix, the key that records a cancel which reached the task outside any call."""
 # What Redis writes about a wait can have the form of a key, and is no entry.
-_NOT_ENTRIES = (":sleep", ":receive:", ":back-off:", PROGRESS, ABANDONED, PATCH, ":sent:")
+_NOT_ENTRIES = (":sleep", ":receive:", ":back-off:", PROGRESS, ABANDONED, PATCH, DOUBT, ":sent:")
 
 
 def destination(exchange: object, routing_key: object) -> str:

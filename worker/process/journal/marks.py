@@ -1,15 +1,13 @@
 """What a worker notes of its code, for whoever takes over its instances.
 
-A plain step leaves no entry until it has ended. So before a worker first runs one, it notes that step and its
-files. That shows which steps can have been in flight when the worker died, and whether its code was the same.
-It notes its waits, sends and patches too, as no step below one of those can have begun without its entry.
+A plain step leaves no entry until it has ended. So before a worker first runs one, it notes that step, the
+one before it and its files. That shows which steps can have been in flight when the worker died, and whether
+its code was the same. It notes its waits, sends and patches too, as each is stored before the next step.
 """
 
-import inspect
 import linecache
 from collections.abc import Callable
 from functools import cache, lru_cache
-from types import FunctionType
 from typing import NamedTuple, Self
 
 from worker.process.journal import source
@@ -18,7 +16,7 @@ from worker.process.journal.source import Place, checksum
 UNKNOWN = "?"
 """Stands for any step."""
 _MOST_STEPS = 10_000
-_of_steps: dict[tuple[str, Place], str] = {}
+_of_steps: dict[tuple[str, Place, str], str] = {}
 
 
 class Begun(NamedTuple):
@@ -27,12 +25,15 @@ class Begun(NamedTuple):
     site: int
     repeats: int
     """Whether one instance can come to its site again."""
+    after: int = 0
+    """The name of the checkpointed step that had ended last, if there was one."""
 
 
 class DeadCode(NamedTuple):
     """The marks of one worker that has died with an instance."""
 
-    steps: list[Begun]
+    text: str
+    steps: tuple[Begun, ...]
     marks: frozenset[str]
 
     @classmethod
@@ -40,7 +41,7 @@ class DeadCode(NamedTuple):
         """Format 1 noted only that there was a crash."""
         first, *marks = text.split()
         steps = [Begun(*(int(part, 16) for part in each.split(":")[1:])) for each in marks if each[0] == "s"]
-        return cls(steps, frozenset(marks if first == "marks" else [UNKNOWN]))
+        return cls(text, tuple(steps), frozenset(marks if first == "marks" else [UNKNOWN]))
 
     @property
     def is_unknown(self) -> bool:
@@ -51,15 +52,19 @@ class DeadCode(NamedTuple):
         return all(_of_file(line.file) in self.marks for line in source.lines_here())
 
 
-def of_step(name: str, place: Place) -> str:
+def of_step(name: str, place: Place, after: str) -> str:
     """Return the marks of the step that is being called, with spaces between them."""
-    if (marks := _of_steps.get((name, place))) is None:
+    if (marks := _of_steps.get((name, place, after))) is None:
         if len(_of_steps) >= _MOST_STEPS:  # their names are made up as they go
             return UNKNOWN
-        files = {each for line in source.lines_here() for each in _of_files_near(line.file, line.package)}
+        files = {
+            _of_file(path)
+            for line in source.lines_here()
+            for path, _ in source.files_near(line.file, line.package)
+        }
         repeats = place.has_twin or source.is_in_loop()
-        marks = _of_steps[name, place] = " ".join(
-            [f"s:{checksum(name):x}:{place.site:x}:{repeats:d}", *files]
+        marks = _of_steps[name, place, after] = " ".join(
+            [f"s:{checksum(name):x}:{place.site:x}:{repeats:d}:{checksum(after):x}", *files]
         )
     return marks
 
@@ -76,13 +81,7 @@ def of_patch(name: str) -> str:
 
 def read_files(function: Callable[..., object]) -> list[str]:
     """Return the marks of a process's files. Call it early, as a deploy may write over them."""
-    if isinstance(function := inspect.unwrap(function), FunctionType):
-        return _of_files_near(function.__code__.co_filename, function.__globals__.get("__package__"))
-    return []
-
-
-def _of_files_near(file: str, package: str | None) -> list[str]:
-    return [_of_file(path) for path, _ in source.files_near(file, package)]
+    return [_of_file(path) for path, _ in source.files_of(function)]
 
 
 @cache

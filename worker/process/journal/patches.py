@@ -1,14 +1,16 @@
 """`ctx.patched`: whether an instance had passed a point before the code had a patch there."""
 
 import math
+import re
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from worker.model.errors import UsageError
 from worker.process.journal import marks, source
 from worker.process.journal.journal import TIME_LIMIT
-from worker.process.journal.keys import is_key
+from worker.process.journal.keys import is_key, split_key
 from worker.process.journal.mismatches import MismatchError
+from worker.process.journal.ties import stands_apart
 from worker.process.standing import Unwind
 from worker.store.records import PATCH, PROGRESS, Record, now_ms
 
@@ -41,7 +43,9 @@ class Patches:
         if name not in self._answers:
             stored, mark = self._unasked.pop(PATCH + name, None), marks.of_patch(name)
             instance.checkpoints.marks += (mark,)
-            is_new = stored.state == "patched" if stored else not self.has_passed()
+            is_new = (
+                stored.state == "patched" if stored else not (self.has_passed() or self._has_begun_below())
+            )
             made = instance.journal.order.handed
             record = Record.instant("patched")._replace(site=source.locate("").site, made=made)
             if not stored and is_new and instance.standing.in_doubt and instance.crash.may_have_passed(mark):
@@ -154,6 +158,17 @@ class Patches:
             each.made is None and is_key(key) and not journal.has_placed(key)
             for key, each in journal.records.items()
             if key in journal.entries or key.startswith((":sleep#", ":receive:"))
+        )
+
+    def _has_begun_below(self) -> bool:
+        """No outcome follows an unfinished call, so the positions do not show new calls to be above it."""
+        journal = self._instance.journal
+        return any(
+            source.is_made_below(entry.site)
+            or source.is_step_below(split_key(key)[0][0], re.split("[:.]", entry.what)[-1])
+            for key, entry in journal.entries.items()
+            if entry.made is not None and entry.position is None
+            if not (stands_apart(entry) or journal.has_placed(key))
         )
 
     def _leave(self, key: str, patch: Record, missed: str) -> None:

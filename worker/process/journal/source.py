@@ -2,14 +2,15 @@
 
 import ast
 import functools
+import inspect
 import linecache
 import re
 import sys
 import threading
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from types import CodeType, FrameType
+from types import CodeType, FrameType, FunctionType
 from typing import NamedTuple
 
 from worker.process.journal.outline import CTX_METHODS, calls_in, fingerprint, imported_files, outline
@@ -102,6 +103,29 @@ def is_made_below(site: int) -> bool:
                 if not inner.isdisjoint([rest & _MASK, (rest - checksum_of(file, lines)) & _MASK]):
                     return bool(site)
     return False
+
+
+def is_step_below(*names: str) -> bool:
+    """Whether this line of those functions, or a later one, makes a step of a function with such a name."""
+    for frame in _callers(sys._getframe(1)):
+        code = frame.f_code
+        if function := outline(code.co_filename).functions.get((code.co_name, code.co_firstlineno)):
+            steps = (step for lines, _, step in calls_in(function) if step and lines.stop > frame.f_lineno)
+            if any(step in names for step in steps):
+                return True
+    return False
+
+
+def has_call_near(function: Callable[..., object], name: str) -> bool:
+    """Whether anything of this name is called in a function's file, or in one that it imports."""
+    calls = (calls for path, _ in files_of(function) for calls in outline(path).calls.values())
+    return any(called == name for each in calls for _, called in each)
+
+
+def files_of(function: Callable[..., object]) -> list[tuple[str, str | None]]:
+    if isinstance(function := inspect.unwrap(function), FunctionType):
+        return files_near(function.__code__.co_filename, function.__globals__.get("__package__"))
+    return []
 
 
 class Line(NamedTuple):
