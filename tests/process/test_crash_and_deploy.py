@@ -13,6 +13,10 @@ BOOK = "ctx.step(note, 'book'); ctx.add_compensation(note, 'release')"
 NEW_CALLS = ["ctx.sleep(60)", "ctx.receive('approve')", "ctx.publish('audit', 1)", "ctx.spawn('job', {})"]
 BROKEN = "ctx.step(step(name='check', retry=Retry(attempts=1))(lambda: 1 / 0))"
 IN_FLIGHT = "may have been in flight when its worker died"
+KEYED = PAY.replace(", key=False", "")
+AUDIT = "ctx.step(crm.create)"
+EITHER = "if ctx.patched('p'):;     ctx.step(billing.create); else:;     {}"
+both_kinds = pytest.mark.parametrize("payment", [PAY, KEYED], ids=["no key", "key"])
 
 
 @pytest.fixture
@@ -128,12 +132,6 @@ def test_a_resume_with_the_same_code_lets_it_fail(stack, deploy):
     assert stack.journal.events() == ["book", "pay", "release"]
 
 
-KEYED = PAY.replace(", key=False", "")
-AUDIT = "ctx.step(crm.create)"
-EITHER = "if ctx.patched('p'):;     ctx.step(billing.create); else:;     {}"
-both_kinds = pytest.mark.parametrize("payment", [PAY, KEYED], ids=["no key", "key"])
-
-
 def crash_after_another_instance(stack, deploy, lines):
     """The dead worker has then begun every step of its code."""
     worker = deploy(lines)
@@ -152,6 +150,8 @@ def test_a_failure_pauses_though_the_step_in_flight_has_the_only_compensation(st
     instance_id = crash_in(stack, deploy, payment, 1)
     deploy(f"{BROKEN}; {payment}", wait=False)
     assert "be compensated for" in stack.wait_status(instance_id, "paused").error
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
 
 
 @both_kinds

@@ -8,7 +8,7 @@ from worker.process.instance import Instance
 from worker.process.journal import mismatches, source
 from worker.process.journal.journal import INTERRUPTION
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.ties import has_had_effect, is_loose, may_have_had_effect
+from worker.process.journal.ties import IN_FLIGHT, has_had_effect, is_loose, may_have_had_effect
 from worker.process.standing import Unwind
 from worker.store.records import ACCEPTED, ADDED, UNDOING
 
@@ -47,6 +47,8 @@ def lost_compensation(instance: Instance, *, has_failed: bool = False) -> Mismat
         # A crash may have come between a step and its compensation, which is then not in the tally.
         ahead = (key for _, _, key in journal.order.ahead_through(math.inf))
         keys = [key for key in ahead if may_have_had_effect(key, journal.entries[key])]
+        if instance.standing.in_doubt:  # a new call's outcome takes the replay past an unfinished entry
+            keys += [key for key, entry in journal.entries.items() if entry.state in IN_FLIGHT]
     verdict = ADDED, tally.acceptance()
     if skipped := [key for key in keys if not (journal.has_placed(key) or is_loose(journal.entries[key]))]:
         key = min(skipped, key=lambda each: (each.startswith(":"), journal.entries[each].started))

@@ -108,11 +108,11 @@ class Journal:
 
     def place(self, call: "Call", handling: Sequence[str]) -> str:
         """Return a call's key, and give the call its entry."""
+        self._code = call.place.code
         if self.matcher is None:
             family = call.name, call.branch.suffix
             count = self._counts[family] = self._counts.get(family, 0) + 1
             return f"{family[0]}#{count}{family[1]}"
-        self._code = call.code
         try:
             key = self.matcher.key_for(call, handling)
         except MismatchError as mismatch:
@@ -249,7 +249,6 @@ class Journal:
             spares = has_more and call.wait is None and self.unheard_cancel() is None
             self.pause(mismatches.cancel_at_new_call(call, head.key, entry, verdict, spares))
         call.withdraw()
-        self._code = call.code
         self.pause(mismatches.cancel_above_crash(call, _cancel_verdict(call)))
 
     def unheard_cancel(self) -> str | None:
