@@ -11,6 +11,7 @@ from worker import App, Retry, step
 PAY = "ctx.step(pay, 'slow', key=False); ctx.add_compensation(note, 'refund'); ctx.step(note, 'ship')"
 BOOK = "ctx.step(note, 'book'); ctx.add_compensation(note, 'release')"
 NEW_CALLS = ["ctx.sleep(60)", "ctx.receive('approve')", "ctx.publish('audit', 1)", "ctx.spawn('job', {})"]
+CHILD = "child = ctx.spawn('job', {'is_child': True})"
 BROKEN = "ctx.step(step(name='check', retry=Retry(attempts=1))(lambda: 1 / 0))"
 IN_FLIGHT = "may have been in flight when its worker died"
 KEYED = PAY.replace(", key=False", "")
@@ -63,6 +64,30 @@ def test_nor_does_one_that_comes_while_the_new_wait_is_open(stack, deploy, first
     stack.wait_status(instance_id, "cancelled")
     events = [each for each in stack.journal.events() if each not in ("book", "release")]
     assert events == (["pay", "pay", "refund"] if is_mended else ["pay"])
+
+
+@pytest.mark.parametrize(
+    ("first", "wait", "is_mended"),
+    [
+        ("pass", "ctx.sleep(60)", True),
+        ("pass", "ctx.sleep(60)", False),
+        (CHILD, "child.result()", True),
+        (CHILD, "child.result()", False),
+        ("pass", "ctx.request('audit', 1)", False),
+    ],
+)
+def test_so_it_is_with_every_kind_of_wait(stack, deploy, first, wait, is_mended):
+    head = "body and ctx.receive('never')"
+    instance_id = crash_in(stack, deploy, f"{head}; {PAY}", 1)
+    deploy(f"{head}; {first}; {wait}; {PAY}", wait=False)
+    stack.wait_status(instance_id, "waiting")
+    stack.client.cancel(instance_id)
+    assert IN_FLIGHT in stack.wait_status(instance_id, "paused").error
+    if is_mended:
+        deploy(f"{head}; {first}; {under_a_patch(wait)}; {PAY}")
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == (["pay", "pay", "refund"] if is_mended else ["pay"])
 
 
 def test_a_removed_step_does_not_let_the_later_ones_run_after_the_cancel(stack, deploy):

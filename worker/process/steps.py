@@ -117,7 +117,7 @@ class StepCall(Call):
                 return await self.interrupt()
             if options.limit:
                 self._throttle = self._throttle or Throttle(self, options.limit)
-                self._throttle.is_in_doubt = spare
+                self._throttle.spares_attempt = spare
             record = await self._attempt(record)
             if standing.in_doubt and options.checkpoint:
                 instance.crash.settle(self)

@@ -50,8 +50,8 @@ class Limits:
 class Throttle:
     """One call of a step that has a limit."""
 
-    is_in_doubt = False
-    """Whether a crash may have cut an attempt short, so that a cancel must let the step finish."""
+    spares_attempt = False
+    """Whether the next attempt comes before a cancel, as after a crash, even if it has to stand in line."""
 
     def __init__(self, call: "StepCall", limit: Limit) -> None:
         self._call = call
@@ -126,7 +126,7 @@ class Throttle:
 
     def _take_ticket(self, wait_ms: int, started: float, attempts: int) -> None:
         call, now = self._call, now_ms()
-        if self.is_in_doubt:
+        if self.spares_attempt:
             call.instance.journal.write(call, "running", b"", started, attempts)
         elif call.entry is None or call.entry.state != "retrying":
             call.instance.journal.write(call, "retrying", Failure(THROTTLED, "").packed(), started, attempts)
@@ -137,7 +137,7 @@ class Throttle:
     async def _stand_in_line(self, ticket: Record) -> bool:
         call = self._call
         was_spared, call.wait = call.is_spared, f":back-off:{call.key}:limit{ticket.ended}"
-        call.is_spared |= self.is_in_doubt
+        call.is_spared |= self.spares_attempt
         closed = await until_closed(call, ticket.detail / 1000)
         for field in (call.wait, TICKET + call.key):
             call.instance.checkpoints.record(field, None)

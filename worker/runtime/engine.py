@@ -90,7 +90,7 @@ class Engine:
         self._warn_of_unused_settings()
         self._warn_of_annotations()
         for process in core.catalog.versions:
-            marks.read_files(process.function)
+            marks.of_files(process.function)  # now, as a deploy may write over them
         await self._check_redis()
         await core.broker.connect()
         await _patiently(self._check_rabbit)

@@ -3,7 +3,7 @@
 With the same code, that is into the next step. A deploy can have put calls and patches above that step.
 """
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import marks, source
@@ -52,7 +52,7 @@ class Crash:
     def may_have_passed(self, patch_mark: str) -> bool:
         """Code that has a patch stores the answer before its next step."""
         return any(
-            (code.is_unknown or self._unrecorded([code]))
+            (code.is_unknown or self._in_reach([code], self._recorded_sites))
             and patch_mark not in code.marks
             and not code.has_same_files()
             for code in self._suspects
@@ -89,7 +89,7 @@ class Crash:
 
     def may_be_further(self) -> bool:
         """At the end of the process: whether the dead code was another, and so may have gone on."""
-        files = marks.read_files(self._instance.process.function)
+        files = marks.of_files(self._instance.process.function)
         others = (code for code in self._suspects if not (code.is_unknown or code.marks.issuperset(files)))
         return self._is_kept or any(others)
 
@@ -98,19 +98,14 @@ class Crash:
         self._instance.checkpoints.record(DOUBT, Record.instant("doubt", text.encode()) if text else None)
         self._is_kept = bool(text)
 
-    def _in_reach(self, codes: Iterable[DeadCode]) -> list[Begun]:
+    def _in_reach(self, codes: Iterable[DeadCode], passed_sites: Container[int] = ()) -> list[Begun]:
         """Return the steps that dead code has begun after one that this instance has ended."""
-        return [step for code in codes for step in code.steps if not step.after or step.after in self._ended]
+        steps = (step for code in codes for step in code.steps if not step.after or step.after in self._ended)
+        return [step for step in steps if step.repeats or step.site not in passed_sites]
 
     def _candidates(self, codes: Iterable[DeadCode]) -> list[Begun]:
-        return [
-            step for step in self._in_reach(codes) if step.repeats or step.site not in self._finished_sites
-        ]
-
-    def _unrecorded(self, codes: Iterable[DeadCode]) -> list[Begun]:
-        return [
-            step for step in self._in_reach(codes) if step.repeats or step.site not in self._recorded_sites
-        ]
+        """Return the steps that can have been in flight."""
+        return self._in_reach(codes, self._finished_sites)
 
     def _has(self, code: DeadCode, call: "Call") -> bool:
         sites = [step.site for step in self._in_reach([code]) if step.name == checksum(call.name)]
@@ -122,7 +117,8 @@ class Crash:
 
     def _check_guess(self, strangers: Iterable[DeadCode], call: "Call", field: str, patched: Record) -> None:
         """Code from which the patch has been cleaned out lacks it too, and takes the new path."""
-        begun = {mark for step in self._unrecorded(strangers) for mark in (step.name, step.site)}
+        unrecorded = self._in_reach(strangers, self._recorded_sites)
+        begun = {mark for step in unrecorded for mark in (step.name, step.site)}
         rivals = (each for turn in turns(source.lines_here()) for each in turn.rivals)
         if any((checksum(each) if isinstance(each, str) else each) in begun for each in rivals):
             self._instance.journal.pause(

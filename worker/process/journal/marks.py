@@ -79,8 +79,8 @@ def of_patch(name: str) -> str:
     return f"p:{checksum(name):x}:{source.locate(':patched').neighbours:x}"
 
 
-def read_files(function: Callable[..., object]) -> list[str]:
-    """Return the marks of a process's files. Call it early, as a deploy may write over them."""
+def of_files(function: Callable[..., object]) -> list[str]:
+    """Return the marks of a process's files, as they were when first asked for."""
     return [_of_file(path) for path, _ in source.files_of(function)]
 
 
