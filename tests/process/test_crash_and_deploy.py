@@ -280,3 +280,74 @@ def test_a_cancel_waits_for_the_further_attempts_of_the_step_in_flight(stack, ha
     stack.journal.open("mended")
     stack.wait_status(instance_id, "cancelled")
     assert stack.journal.events() == ["charge", "charge", "charge", "refund"]
+
+
+WALLET, CARD = "ctx.step(pay, 'slow', key=False)", "ctx.step(billing.create)"
+CHOICES = {
+    "if": f"if len(body) < {{}}:;     {WALLET}; else:;     {CARD}",
+    "variable": f"most = {{}}; if len(body) < most:;     {WALLET}; else:;     {CARD}",
+    "expression": f"{WALLET} if len(body) < {{}} else {CARD}",
+    "match": f"match len(body) < {{}}:;     case True:;         {WALLET};     case _:;         {CARD}",
+    "early return": f"if len(body) < {{}}:;     {WALLET};     return ctx.receive('go'); {CARD}",
+    "helper": f"def small():;     return len(body) < {{}}; if small():;     {WALLET}; else:;     {CARD}",
+}
+
+
+def crash_in_a_branch(stack, deploy, lines):
+    """The dead worker has begun both branches."""
+    worker = deploy(lines)
+    waits_for(stack, stack.client.start("job", {"is_large": True}).id, "go")
+    instance_id = stack.client.start("job", {}).id
+    stack.journal.wait("pay")
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    return instance_id
+
+
+@pytest.mark.parametrize("style", [str, awaited], ids=["def", "async"])
+@pytest.mark.parametrize("choice", CHOICES)
+def test_a_changed_condition_does_not_run_the_other_branch_too(stack, deploy, choice, style):
+    lines = style(CHOICES[choice])
+    instance_id = crash_in_a_branch(stack, deploy, lines.format(1))
+    deploy(lines.format(0), wait=False)
+    assert "a condition above step create" in stack.wait_status(instance_id, "paused").error
+    deploy(lines.format(1))
+    stack.client.resume(instance_id)
+    waits_for(stack, instance_id, "go")
+    assert stack.journal.events() == ["billing", "pay", "pay"]
+
+
+@pytest.mark.parametrize(
+    ("mended", "last"),
+    [
+        (CHOICES["if"].format(0), "billing"),
+        (CHOICES["if"].format("(0 if ctx.patched('p') else 1)"), "pay"),
+        (CHOICES["variable"].format("0 if ctx.patched('p') else 1"), "pay"),
+    ],
+    ids=["accepted", "patched", "patched variable"],
+)
+def test_a_resume_or_a_patch_settles_a_changed_condition(stack, deploy, mended, last):
+    instance_id = crash_in_a_branch(stack, deploy, CHOICES["if"].format(1))
+    deploy(CHOICES["if"].format(0), wait=False)
+    stack.wait_status(instance_id, "paused")
+    if last == "pay":
+        deploy(mended)
+    stack.client.resume(instance_id)
+    waits_for(stack, instance_id, "go")
+    assert stack.journal.events() == ["billing", "pay", last]
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        f"{{}}; if body:;     {AUDIT}",
+        f"if ctx.patched('p'):;     if body:;         {AUDIT}; {{}}",
+        "print(body); {}",
+    ],
+    ids=["a condition below", "one under a patch", "none"],
+)
+def test_other_edits_leave_the_step_in_flight_to_its_branch(stack, deploy, edit):
+    instance_id = crash_in_a_branch(stack, deploy, CHOICES["if"].format(1))
+    deploy(edit.format(CHOICES["if"].format(1)), wait=False)
+    waits_for(stack, instance_id, "go")
+    assert stack.journal.events() == ["billing", "pay", "pay"]

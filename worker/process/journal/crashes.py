@@ -6,14 +6,14 @@ With the same code, that is into the next step. A deploy can have put calls and 
 from collections.abc import Container, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
-from worker.process.journal import marks, source
+from worker.process.journal import marks, mismatches, source
 from worker.process.journal.branching import turns
 from worker.process.journal.keys import split_key
 from worker.process.journal.marks import Begun, DeadCode
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.source import checksum
 from worker.process.journal.ties import IN_FLIGHT
-from worker.store.records import DOUBT, PATCH, Record
+from worker.store.records import ACCEPTED, DOUBT, PATCH, Record
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -73,6 +73,8 @@ class Crash:
         if self.guessed and call.entry is None:
             self._check_guess(new_to, call, *self.guessed)
             self.guessed = None
+        if call.entry is None:
+            self._check_conditions(call)
         if new_to and not self._is_kept:  # Redis forgets the crash at the next checkpoint
             self._store()
         below = {step.site for step in self._candidates(self._suspects)}
@@ -115,12 +117,22 @@ class Crash:
         is_edited = any(site != call.site and not source.is_still_made(site) for site in sites)
         return is_edited or code.has_same_files()
 
+    def _has_begun_a_rival(self, codes: Iterable[DeadCode]) -> bool:
+        """Whether dead code can have been in a branch from which this run has turned away."""
+        unrecorded = self._in_reach(codes, self._recorded_sites)
+        begun = {mark for step in unrecorded for mark in (step.name, step.site)}
+        rivals = (each for turn in turns(source.lines_here()) for each in turn.rivals) if begun else ()
+        return any((checksum(each) if isinstance(each, str) else each) in begun for each in rivals)
+
+    def _check_conditions(self, call: "Call") -> None:
+        journal, verdict = self._instance.journal, f"{ACCEPTED}condition:{call.code:x}"
+        edited = (code for code in self._suspects if code.lacks_a_condition())
+        if verdict not in journal.records and self._has_begun_a_rival(edited):
+            journal.pause(mismatches.other_path_after_crash(call, verdict))
+
     def _check_guess(self, strangers: Iterable[DeadCode], call: "Call", field: str, patched: Record) -> None:
         """Code from which the patch has been cleaned out lacks it too, and takes the new path."""
-        unrecorded = self._in_reach(strangers, self._recorded_sites)
-        begun = {mark for step in unrecorded for mark in (step.name, step.site)}
-        rivals = (each for turn in turns(source.lines_here()) for each in turn.rivals)
-        if any((checksum(each) if isinstance(each, str) else each) in begun for each in rivals):
+        if self._has_begun_a_rival(strangers):
             self._instance.journal.pause(
                 MismatchError(
                     f"a worker without ctx.patched({field.removeprefix(PATCH)!r}) has died here. It ran the "

@@ -1,8 +1,9 @@
 """What a worker notes of its code, for whoever takes over its instances.
 
 A plain step leaves no entry until it has ended. So before a worker first runs one, it notes that step, the
-one before it and its files. That shows which steps can have been in flight when the worker died, and whether
-its code was the same. It notes its waits, sends and patches too, as each is stored before the next step.
+one before it, its files and its conditions. That shows which steps can have been in flight when the worker
+died, and whether its code was the same. It notes its waits, sends and patches too, as each is stored before
+the next step.
 """
 
 import linecache
@@ -10,7 +11,7 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import NamedTuple, Self
 
-from worker.process.journal import source
+from worker.process.journal import conditions, source
 from worker.process.journal.source import Place, checksum
 
 UNKNOWN = "?"
@@ -51,20 +52,25 @@ class DeadCode(NamedTuple):
         """Whether it had the files that have led to the current call."""
         return all(_of_file(line.file) in self.marks for line in source.lines_here())
 
+    def lacks_a_condition(self) -> bool:
+        """Whether it has run a function that has led to the current call, without a condition on the way."""
+        entered = (line for line in source.lines_here() if _of_function(line) in self.marks)
+        passed = (each for line in entered for each in conditions.on_the_way_to(line))
+        return not (self.has_same_files() or self.marks.issuperset(map(_of_condition, passed)))
+
 
 def of_step(name: str, place: Place, after: str) -> str:
     """Return the marks of the step that is being called, with spaces between them."""
     if (marks := _of_steps.get((name, place, after))) is None:
         if len(_of_steps) >= _MOST_STEPS:  # their names are made up as they go
             return UNKNOWN
-        files = {
-            _of_file(path)
-            for line in source.lines_here()
-            for path, _ in source.files_near(line.file, line.package)
-        }
+        code: set[str] = set()
+        for line in source.lines_here():
+            code.update(_of_file(path) for path, _ in source.files_near(line.file, line.package))
+            code.update([_of_function(line), *map(_of_condition, conditions.in_function_of(line))])
         repeats = place.has_twin or source.is_in_loop()
         marks = _of_steps[name, place, after] = " ".join(
-            [f"s:{checksum(name):x}:{place.site:x}:{repeats:d}:{checksum(after):x}", *files]
+            [f"s:{checksum(name):x}:{place.site:x}:{repeats:d}:{checksum(after):x}", *code]
         )
     return marks
 
@@ -82,6 +88,14 @@ def of_patch(name: str) -> str:
 def of_files(function: Callable[..., object]) -> list[str]:
     """Return the marks of a process's files, as they were when first asked for."""
     return [_of_file(path) for path, _ in source.files_of(function)]
+
+
+def _of_function(line: source.Line) -> str:
+    return f"c:{checksum(line.code.co_qualname):x}"
+
+
+def _of_condition(its_checksum: int) -> str:
+    return f"c:{its_checksum:x}"
 
 
 @cache
