@@ -1,12 +1,9 @@
 """A step was in flight at a crash, and a deploy has changed the calls around it."""
 
-import asyncio
-
 import pytest
 
 from tests.support.deploys import crash_in, deployer, paid
-from tests.support.journal import is_open, note, pass_gate, until
-from worker import App, Retry, step
+from tests.support.journal import until
 
 PAY = "ctx.step(pay, 'slow', key=False); ctx.add_compensation(note, 'refund'); ctx.step(note, 'ship')"
 BOOK = "ctx.step(note, 'book'); ctx.add_compensation(note, 'release')"
@@ -198,7 +195,15 @@ def test_a_later_step_that_has_moved_above_is_not_taken_for_the_one_in_flight(st
     assert stack.journal.events()[count:] == ["crm", "pay", "refund"]
 
 
-def test_nor_does_it_make_a_patch_true(stack, deploy):
+@pytest.mark.parametrize("call", ["ctx.sleep(0.01)", "ctx.publish('audit', 1)"])
+def test_nor_does_a_cancel_arrive_at_a_wait_or_send_that_has_moved_above(stack, deploy, call):
+    instance_id, _ = crash_after_another_instance(stack, deploy, f"{BOOK}; {PAY}; {call}")
+    stack.client.cancel(instance_id)
+    deploy(f"{BOOK}; {call}; {PAY}", wait=False)
+    assert IN_FLIGHT in stack.wait_status(instance_id, "paused").error
+
+
+def test_a_step_that_has_moved_above_does_not_make_a_patch_true(stack, deploy):
     slow = PAY.split("; ")[0]
     instance_id, count = crash_after_another_instance(stack, deploy, f"{slow}; {AUDIT}")
     deploy(f"{AUDIT}; {EITHER.format(slow)}", wait=False)
@@ -218,6 +223,23 @@ def test_a_second_crash_and_a_rollback_do_not_ship_a_cancelled_order(stack, depl
     stack.client.resume(instance_id)
     stack.wait_status(instance_id, "cancelled")
     assert stack.journal.events() == ["pay", "audit", "pay", "refund"]
+
+
+@pytest.mark.parametrize(
+    "added", [AUDIT, "ctx.spawn('job', {'is_child': True})", "ctx.step(step(name='vet')(lambda: 1))"]
+)
+def test_after_a_rollback_one_resume_lets_the_cancel_arrive(stack, deploy, added):
+    head = f"body and ctx.receive('never'); {BOOK}"
+    deploy(f"{head}; {added}; ctx.receive('approve'); {PAY}")
+    instance_id = stack.client.start("job", {}).id
+    waits_for(stack, instance_id, "approve")
+    stack.client.pause(instance_id)
+    deploy(f"{head}; {PAY}")
+    stack.client.cancel(instance_id)
+    until(lambda: "lets the cancel arrive" in (stack.client.get(instance_id).error or ""))
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "cancelled")
+    assert [each for each in stack.journal.events() if each != "crm"] == ["book", "release"]
 
 
 def test_a_removed_step_in_flight_has_no_bearing_on_a_patch_further_down(stack, deploy):
@@ -252,34 +274,6 @@ def test_so_does_an_open_wait(stack, deploy):
     stack.client.send_callback(instance_id, "first")
     waits_for(stack, instance_id, "go")
     assert stack.journal.events() == ["crm"]
-
-
-@pytest.mark.parametrize("has_tasks", [False, True])
-def test_a_cancel_waits_for_the_further_attempts_of_the_step_in_flight(stack, has_tasks):
-    @step(retry=Retry(attempts=3, wait="2.1s"))
-    def charge():
-        note("charge")
-        pass_gate("go")
-        if not is_open("mended"):
-            raise ConnectionError
-
-    async def job(ctx, body):
-        await (asyncio.gather(ctx.step(charge), ctx.step(pass_gate, "go")) if has_tasks else ctx.step(charge))
-        ctx.add_compensation(note, "refund")
-        await ctx.step(note, "ship")
-
-    app = App()
-    app.process(job)
-    worker, instance_id = stack.embed(app), stack.client.start("job", {}).id
-    stack.journal.wait("charge")
-    worker.stop(grace=0)
-    stack.journal.open("go")
-    stack.embed(app)
-    stack.wait_status(instance_id, "waiting")
-    stack.client.cancel(instance_id)
-    stack.journal.open("mended")
-    stack.wait_status(instance_id, "cancelled")
-    assert stack.journal.events() == ["charge", "charge", "charge", "refund"]
 
 
 WALLET, CARD = "ctx.step(pay, 'slow', key=False)", "ctx.step(billing.create)"

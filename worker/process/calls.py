@@ -56,6 +56,8 @@ class Call:
     has_effect = True
     is_spared = False
     """Whether a cancel lets it run, as it undoes or cleans up, and arrives at a later call."""
+    was_cut_short = False
+    """Whether an attempt may have had its effect, and left no outcome."""
     nearness: "Nearness | None" = None
     """Only while the run is in doubt."""
     is_edited = False
@@ -209,7 +211,8 @@ class Call:
 
     async def note_mark(self) -> None:
         """Before a wait or a send has an entry. See journal/marks.py."""
-        if not self.instance.checkpoints.has_noted(mark := marks.of_wait_or_send(self.place)):
+        mark = marks.of_wait_or_send(self.place, self.instance.last_site)
+        if not self.instance.checkpoints.has_noted(mark):
             await self.instance.checkpoints.note(mark)
 
     async def confirm_lease(self, *, finishing: bool = True) -> None:
@@ -220,14 +223,19 @@ class Call:
     def may_run(self, finishing: bool) -> bool:
         """Return whether the lease surely holds. Raises if the call may not go on at all.
 
-        With `finishing`, a call that was awaited when the process ended is let through.
+        With `finishing`, a call that was awaited when the process ended is let through. If the process has
+        failed, a step that was cut short goes on to its outcome, as there may be something to undo.
         """
         instance, standing, checkpoints = self.instance, self.instance.standing, self.instance.checkpoints
         if self.abandoned:
             raise AbandonedError
         if standing.halt:
             if not (finishing and standing.is_over):
-                raise Unwind(standing.halt)
+                if not (self.was_cut_short and standing.halt == "ended" and instance.flow.has_failed):
+                    raise Unwind(standing.halt)
+                if instance.flow.must_hand_over:
+                    standing.halt = "released"  # the next run comes to the same failure
+                    raise Unwind(standing.halt)
         elif instance.host.stopping or standing.pause_requested:
             standing.unwind("released")
         if checkpoints.token is not None:

@@ -44,8 +44,6 @@ class StepCall(Call):
     duplicate_key: str | None = None
     is_on_record = False
     """Whether a stored entry says that the idempotency key is this call's."""
-    was_cut_short = False
-    """Whether an attempt may have had its effect, and left no outcome."""
     held_up: RunningStep | None = None
     """An attempt that has asked for that key, and not got it."""
     progress: bytes | None = None
@@ -79,7 +77,7 @@ class StepCall(Call):
 
     def result(self, record: Record) -> Any:
         if self.definition.options.checkpoint:
-            self.instance.last_step = self.name
+            self.instance.last_step, self.instance.last_site = self.name, self.place.site
         if record.state == "done":
             return self._live[0] if self._live else self._decode(record.value)
         raise self.instance.failures.add(self._error_for(record), self)
@@ -102,7 +100,7 @@ class StepCall(Call):
         if journal.records and (saved := journal.records.get(PROGRESS + self.key)):
             self.progress = saved.value
         if entry is not None:
-            self.is_on_record, spare = True, spare or entry.state == "running"
+            self.is_on_record = True
             if entry.state == "started":
                 return await self._give_up_interrupted(entry)
             if entry.attempts or entry.state == "retrying":
@@ -138,8 +136,10 @@ class StepCall(Call):
         compensate for. Those on the way to it get one.
         """
         journal, near = self.instance.journal, self.nearness if self.instance.standing.in_doubt else None
-        if CUT_SHORT + self.key in journal.records or (near and near.begun_by):
+        was_running = self.entry is not None and self.entry.state == "running"
+        if was_running or CUT_SHORT + self.key in journal.records or (near and near.begun_by):
             self.was_cut_short = self.is_spared = True
+            return True
         return near is not None and (near.leads_there or not (near.new_to or journal.order.head))
 
     def drop(self) -> None:

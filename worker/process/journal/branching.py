@@ -43,6 +43,15 @@ def turns(path: tuple[source.Line, ...]) -> list[Turn]:
     return [each for each in found if each.rivals]
 
 
+def may_come_to(name: str) -> bool:
+    """Whether the lines that can follow the current call lead to this name, or cannot be read."""
+    for line in source.lines_here():
+        stage, first = Stage(line, 0), 0 if source.is_in_loop() else line.span.start
+        if stage.function is None or name in stage.within(_lines(stage.function.body) - set(range(first))):
+            return True
+    return False
+
+
 class _Level:
     """The turns that one function of a path has taken."""
 

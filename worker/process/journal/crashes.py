@@ -111,7 +111,8 @@ class Crash:
 
     def _has(self, code: DeadCode, call: "Call") -> bool:
         sites = [step.site for step in self._in_reach([code]) if step.name == checksum(call.name)]
-        is_known = call.site in sites or marks.of_wait_or_send(call.place) in code.marks
+        was_here = marks.of_wait_or_send(call.place, self._instance.last_site) in code.marks
+        is_known = call.site in sites or (was_here and not code.lacks_a_condition())
         if code.is_unknown or (is_known and not call.has_twin):
             return True
         is_edited = any(site != call.site and not source.is_still_made(site) for site in sites)

@@ -12,6 +12,7 @@ from worker.process.journal.keys import is_key, split_key
 from worker.process.journal.matching import Matcher
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import ABANDONMENT, MADE, OUTCOME, Event, Order
+from worker.process.journal.paths import may_be_below
 from worker.process.journal.rounds import Rounds
 from worker.process.journal.ties import IN_FLIGHT, has_had_effect, is_loose, stands_apart
 from worker.process.standing import Standing, Verdict
@@ -244,7 +245,8 @@ class Journal:
         if (head := self.order.head) and self._is_above_entries(call):
             ahead = (key for _, _, key in self.order.ahead_through(math.inf))
             entry, verdict = self.entries[head.key], _cancel_verdict(call)
-            has_more = any(has_had_effect(key, self.entries[key]) for key in ahead)
+            done = (key for key in ahead if has_had_effect(key, self.entries[key]))
+            has_more = any(call.branch.scheduler or may_be_below(key, self.entries[key]) for key in done)
             has_more = has_more or source.is_made_below(entry.site)
             spares = has_more and call.wait is None and self.unheard_cancel() is None
             self.pause(mismatches.cancel_at_new_call(call, head.key, entry, verdict, spares))

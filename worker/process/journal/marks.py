@@ -76,8 +76,9 @@ def of_step(name: str, place: Place, after: str) -> str:
 
 
 @lru_cache(maxsize=_MOST_STEPS)
-def of_wait_or_send(place: Place) -> str:
-    return f"w:{place.site:x}:{place.neighbours:x}"
+def of_wait_or_send(place: Place, after: int) -> str:
+    """`after` is the site of the checkpointed step that had ended last."""
+    return f"w:{place.site:x}:{place.neighbours:x}:{after:x}"
 
 
 def of_patch(name: str) -> str:

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import source
-from worker.process.journal.branching import Turn, turns
+from worker.process.journal.branching import Turn, may_come_to, turns
 from worker.process.journal.keys import free, is_within, split_key, task_of
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.order import Order
@@ -30,6 +30,18 @@ class Forsaken(NamedTuple):
 
     key: str
     is_in_loop: bool
+
+
+def may_be_below(key: str, entry: Record) -> bool:
+    """Whether the code may yet come to a recorded step or send, if only in an edited line."""
+    name = split_key(key)[0][0]
+    if source.is_made_below(entry.site):
+        return True
+    if name.startswith(":"):
+        return may_come_to(name.split(":")[1])
+    if not entry.what:  # it was given its name, so its function can have any
+        return source.is_written_near(name)
+    return not name.isidentifier() or may_come_to(name)
 
 
 class Paths:

@@ -122,6 +122,12 @@ def has_call_near(function: Callable[..., object], name: str) -> bool:
     return any(called == name for each in calls for _, called in each)
 
 
+def is_written_near(text: str) -> bool:
+    """Whether a file that has led to the current call has this text, or one that it imports."""
+    files = {path for line in lines_here() for path, _ in files_near(line.file, line.package)}
+    return any(text in line for path in files for line in linecache.getlines(path))
+
+
 def files_of(function: Callable[..., object]) -> list[tuple[str, str | None]]:
     if isinstance(function := inspect.unwrap(function), FunctionType):
         return files_near(function.__code__.co_filename, function.__globals__.get("__package__"))

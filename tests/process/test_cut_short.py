@@ -1,0 +1,113 @@
+"""A step that was in flight at a crash comes to its outcome before the instance is undone."""
+
+import asyncio
+
+import pytest
+
+from tests.support.journal import is_open, note, pass_gate, until
+from worker import App, Limit, Retry, step
+
+
+def charging(**options):
+    """Return a step that waits at the gate "go", and then fails until the gate "mended" is open."""
+
+    @step(**options)
+    def charge():
+        note("charge")
+        pass_gate("go")
+        if not is_open("mended"):
+            raise ConnectionError
+
+    return charge
+
+
+def crash(stack, job, then=None):
+    app = App()
+    app.process(job)
+    worker, instance_id = stack.embed(app), stack.client.start("job", {}).id
+    stack.journal.wait("charge")
+    if then:
+        then(instance_id)
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    return app, instance_id
+
+
+@pytest.mark.parametrize("has_tasks", [False, True])
+def test_a_cancel_waits_for_the_further_attempts_of_the_step_in_flight(stack, has_tasks):
+    charge = charging(retry=Retry(attempts=3, wait="2.1s"))
+
+    async def job(ctx, body):
+        await (asyncio.gather(ctx.step(charge), ctx.step(pass_gate, "go")) if has_tasks else ctx.step(charge))
+        ctx.add_compensation(note, "refund")
+        await ctx.step(note, "ship")
+
+    app, instance_id = crash(stack, job)
+    stack.embed(app)
+    stack.wait_status(instance_id, "waiting")
+    stack.client.cancel(instance_id)
+    stack.journal.open("mended")
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["charge", "charge", "charge", "refund"]
+
+
+def test_so_it_does_if_the_step_first_has_to_wait_for_its_limit(stack):
+    charge = charging(retry=Retry(attempts=3, wait=0.01), limit=Limit("bank", rate="1/2s"))
+
+    def job(ctx, body):
+        ctx.step(charge)
+        ctx.add_compensation(note, "refund")
+        ctx.step(note, "ship")
+
+    app, instance_id = crash(stack, job)
+    stack.client.cancel(instance_id)
+    stack.embed(app)
+    stack.journal.wait("charge", 2)
+    stack.wait_status(instance_id, "waiting")
+    stack.journal.open("mended")
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["charge", "charge", "charge", "refund"]
+
+
+@pytest.mark.parametrize("meanwhile", ["nothing", "deploy", "pause"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"retry": Retry(attempts=100, wait=0.2)},
+        {"retry": Retry(attempts=100, wait=2.1)},
+        {"retry": Retry(attempts=100, wait=0.01), "limit": Limit("bank", rate="1/s")},
+    ],
+    ids=["short back-off", "long back-off", "limit"],
+)
+def test_so_does_the_failure_of_another_task(stack, options, meanwhile):
+    charge = charging(**options)
+
+    @step(retry=Retry(attempts=1))
+    def vet():
+        raise ValueError
+
+    async def job(ctx, body):
+        async def pay():
+            await ctx.step(charge)
+            ctx.add_compensation(note, "refund")
+            await ctx.step(note, "ship")
+
+        await asyncio.gather(pay(), ctx.step(vet))
+
+    def has_failed(instance_id):
+        until(lambda: "failed" in [each.state for each in stack.client.get(instance_id).steps])
+
+    app, instance_id = crash(stack, job, has_failed)
+    worker = stack.embed(app)
+    stack.journal.wait("charge", 3)
+    if meanwhile == "deploy":
+        worker.stop()
+        assert stack.client.get(instance_id).recoveries == 1
+        stack.embed(app)
+    elif meanwhile == "pause":
+        stack.client.pause(instance_id)
+        stack.wait_status(instance_id, "paused")
+        stack.client.resume(instance_id)
+    stack.journal.open("mended")
+    assert "vet" in stack.wait_status(instance_id, "failed").error
+    assert [each for each in stack.journal.events() if each != "charge"] == ["refund"]
