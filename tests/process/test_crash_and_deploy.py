@@ -283,32 +283,37 @@ CHOICES = {
     "expression": f"{WALLET} if len(body) < {{}} else {CARD}",
     "match": f"match len(body) < {{}}:;     case True:;         {WALLET};     case _:;         {CARD}",
     "early return": f"if len(body) < {{}}:;     {WALLET};     return ctx.receive('go'); {CARD}",
+    "async": awaited(f"if len(body) < {{}}:;     {WALLET}; else:;     {CARD}"),
+    "chosen": "f = pay if len(body) < {} else billing.create; ctx.step(f, 'slow', False)",
+    "table": f"def name():;     {WALLET}; def b():;     {CARD}; [b, name][len(body) < {{}}]()",
     "helper": f"def small():;     return len(body) < {{}}; if small():;     {WALLET}; else:;     {CARD}",
 }
 
 
-def crash_in_a_branch(stack, deploy, lines):
+def crash_in_a_branch(stack, deploy, lines, is_usual=True):
     """The dead worker has begun both branches."""
     worker = deploy(lines)
+    instance_id = stack.client.start("job", {}).id if is_usual else None
+    stack.journal.wait("pay", is_usual)
     waits_for(stack, stack.client.start("job", {"is_large": True}).id, "go")
-    instance_id = stack.client.start("job", {}).id
+    instance_id = instance_id or stack.client.start("job", {}).id
     stack.journal.wait("pay")
     worker.stop(grace=0)
     stack.journal.open("go")
     return instance_id
 
 
-@pytest.mark.parametrize("style", [str, awaited], ids=["def", "async"])
+@pytest.mark.parametrize("is_usual", [True, False])
 @pytest.mark.parametrize("choice", CHOICES)
-def test_a_changed_condition_does_not_run_the_other_branch_too(stack, deploy, choice, style):
-    lines = style(CHOICES[choice])
-    instance_id = crash_in_a_branch(stack, deploy, lines.format(1))
+def test_a_changed_condition_does_not_run_the_other_branch_too(stack, deploy, choice, is_usual):
+    lines = CHOICES[choice]
+    instance_id = crash_in_a_branch(stack, deploy, lines.format(1), is_usual)
     deploy(lines.format(0), wait=False)
-    assert "a condition above step create" in stack.wait_status(instance_id, "paused").error
+    assert "in one branch" in stack.wait_status(instance_id, "paused").error
     deploy(lines.format(1))
     stack.client.resume(instance_id)
     waits_for(stack, instance_id, "go")
-    assert stack.journal.events() == ["billing", "pay", "pay"]
+    assert sorted(stack.journal.events()) == ["billing", "pay", "pay"]
 
 
 @pytest.mark.parametrize(
@@ -328,7 +333,7 @@ def test_a_resume_or_a_patch_settles_a_changed_condition(stack, deploy, mended, 
         deploy(mended)
     stack.client.resume(instance_id)
     waits_for(stack, instance_id, "go")
-    assert stack.journal.events() == ["billing", "pay", last]
+    assert stack.journal.events() == ["pay", "billing", last]
 
 
 @pytest.mark.parametrize(
@@ -340,8 +345,34 @@ def test_a_resume_or_a_patch_settles_a_changed_condition(stack, deploy, mended, 
     ],
     ids=["a condition below", "one under a patch", "none"],
 )
-def test_other_edits_leave_the_step_in_flight_to_its_branch(stack, deploy, edit):
-    instance_id = crash_in_a_branch(stack, deploy, CHOICES["if"].format(1))
+@pytest.mark.parametrize("is_usual", [True, False])
+def test_other_edits_leave_the_step_in_flight_to_its_branch(stack, deploy, edit, is_usual):
+    instance_id = crash_in_a_branch(stack, deploy, CHOICES["if"].format(1), is_usual)
     deploy(edit.format(CHOICES["if"].format(1)), wait=False)
     waits_for(stack, instance_id, "go")
-    assert stack.journal.events() == ["billing", "pay", "pay"]
+    assert sorted(stack.journal.events()) == ["billing", "pay", "pay"]
+
+
+@both_kinds
+def test_a_crash_in_a_later_attempt_counts_too(stack, deploy, payment):
+    key = "key=False" not in payment
+    head = f"def charge():;     pay('broken' if current_step().attempt == 1 else 'slow', {key})"
+    lines = f"{head}; if len(body) < {{}}:;     ctx.step(charge); else:;     {CARD}"
+    instance_id = crash_in(stack, deploy, lines.format(1), 2)
+    deploy(lines.format(0), wait=False)
+    assert "in one branch" in stack.wait_status(instance_id, "paused").error
+    assert stack.journal.events() == ["pay", "pay"]
+
+
+def test_so_does_a_crash_in_a_step_that_a_rollback_removes(stack, deploy):
+    ship = "ctx.step(lambda: (note('ship'), pass_gate('ship'))); ctx.step(crm.create)"
+    worker, instance_id = deploy(f"{BOOK}; {ship}"), stack.client.start("job", {}).id
+    stack.journal.wait("ship")
+    worker.stop(grace=0)
+    worker = deploy(f"{BOOK}; {WALLET}; {ship}", wait=False)
+    stack.journal.wait("pay")
+    worker.stop(grace=0)
+    stack.journal.open("go", "ship")
+    stack.client.cancel(instance_id)
+    deploy(f"{BOOK}; {ship}", wait=False)
+    assert IN_FLIGHT in stack.wait_status(instance_id, "paused").error

@@ -100,6 +100,8 @@ def test_so_does_the_failure_of_another_task(stack, options, meanwhile):
     app, instance_id = crash(stack, job, has_failed)
     worker = stack.embed(app)
     stack.journal.wait("charge", 3)
+    if options["retry"].wait != 0.2:  # it holds no place
+        stack.wait_status(instance_id, "waiting")
     if meanwhile == "deploy":
         worker.stop()
         assert stack.client.get(instance_id).recoveries == 1

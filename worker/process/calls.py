@@ -211,7 +211,7 @@ class Call:
 
     async def note_mark(self) -> None:
         """Before a wait or a send has an entry. See journal/marks.py."""
-        mark = marks.of_wait_or_send(self.place, self.instance.last_site)
+        mark = marks.of_wait_or_send(self.place, self.instance.last_step[1])
         if not self.instance.checkpoints.has_noted(mark):
             await self.instance.checkpoints.note(mark)
 

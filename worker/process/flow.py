@@ -227,6 +227,10 @@ class Flow:
     async def rest(self, call: "Call", seconds: float | None) -> None:
         """Wait for news of a call's wait, or for its deadline. The run leaves if that is all that it does."""
         assert call.bell is not None
+        if self.standing.halt == "ended":  # a step was cut short. The next run comes to the same failure
+            self.standing.halt = None
+            self.leave_to_wait((call,))
+            raise Unwind(self.standing.halt)
         if call.driver is not None:
             return await self.schedule().pending.rest(call, seconds)
         if self._is_short(call, seconds) and self.host.step_aside(call.instance):

@@ -52,7 +52,7 @@ class Instance:
         """Stands for the id in idempotency keys where a redelivery may start the instance afresh."""
         self.restarts = 0
         self.recovered = False
-        self.last_step, self.last_site = "", 0
+        self.last_step = "", 0
         """The name and site of the checkpointed step whose outcome the process got last."""
         self.next_payload = b""
         """What `ctx.restart` was given."""

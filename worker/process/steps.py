@@ -47,6 +47,8 @@ class StepCall(Call):
     held_up: RunningStep | None = None
     """An attempt that has asked for that key, and not got it."""
     progress: bytes | None = None
+    _is_unusual = False
+    """Whether only an entry can show, after a crash, that this attempt may have begun."""
     _throttle: Throttle | None = None
     _live: tuple[Any] | None = None
     """What the function returned in this run, already through the codec."""
@@ -63,7 +65,8 @@ class StepCall(Call):
         self.definition = definition
         self.work = work
         self.progress = self._throttle = None
-        self._marks = marks.of_step(definition.name, self.place, instance.last_step)
+        self._after = instance.last_step
+        self._marks = marks.of_step(definition.name, self.place, self._after[0])
 
     def run(self) -> Coroutine[Any, Any, Any]:
         running = self.instance.flow.outcome(self)
@@ -77,7 +80,7 @@ class StepCall(Call):
 
     def result(self, record: Record) -> Any:
         if self.definition.options.checkpoint:
-            self.instance.last_step, self.instance.last_site = self.name, self.place.site
+            self.instance.last_step = self.name, self.place.site
         if record.state == "done":
             return self._live[0] if self._live else self._decode(record.value)
         raise self.instance.failures.add(self._error_for(record), self)
@@ -158,6 +161,7 @@ class StepCall(Call):
         uses_key = self.is_transaction or self.name in instance.host.steps_that_use_keys
         must_store = (
             options.at_most_once
+            or self._is_unusual
             or (uses_key and not self.is_on_record)
             or (options.checkpoint and is_contested)
         )
@@ -180,8 +184,12 @@ class StepCall(Call):
                 return self._note_failure(fault, started, number)
             if not await throttle.admit(started, number - 1):
                 return await self.interrupt()
+        if options.checkpoint:
+            usual = marks.as_usual(self._marks, instance.checkpoints.writer.usual, self._after)
+            self._marks, self._is_unusual = usual or self._marks, before is not None or not usual
         if (
             options.at_most_once
+            or self._is_unusual
             or self.is_transaction
             or self.driver is not None
             or instance.journal.contested

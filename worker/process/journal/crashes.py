@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from worker.process.calls import Call
     from worker.process.instance import Instance
 
+_UNFINISHED = (*IN_FLIGHT, "retrying", "forgotten")
+
 
 class Nearness(NamedTuple):
     """How a call stands to the step that may have been in flight."""
@@ -40,9 +42,10 @@ class Crash:
         self._instance = instance
         entries, kept = instance.journal.entries, instance.journal.records.get(DOUBT)
         self._is_kept = kept is not None
-        self._ended = {
-            checksum(split_key(key)[0][0]) for key, each in entries.items() if each.state not in IN_FLIGHT
-        }
+        ended = (key for key, each in entries.items() if each.state not in _UNFINISHED)
+        self._ended = [
+            checksum(split_key(key)[0][0]) for key in sorted(ended, key=lambda key: entries[key].ended)
+        ]
         self._finished_sites = {each.site for each in entries.values() if each.position is not None}
         self._recorded_sites = {each.site for each in entries.values()}
         texts = f"{instance.standing.died_in};{kept.value.decode() if kept else ''}".split(";")
@@ -74,7 +77,7 @@ class Crash:
             self._check_guess(new_to, call, *self.guessed)
             self.guessed = None
         if call.entry is None:
-            self._check_conditions(call)
+            self._check_path(call)
         if new_to and not self._is_kept:  # Redis forgets the crash at the next checkpoint
             self._store()
         below = {step.site for step in self._candidates(self._suspects)}
@@ -84,7 +87,8 @@ class Crash:
         """A step has run, which clears the dead code that can have come no further."""
         near, is_last = call.nearness or Nearness(), self._instance.journal.order.head is None
         self._suspects -= (self._suspects if is_last else near.begun_by) - near.new_to
-        self._ended.add(checksum(call.name))
+        self._ended.append(checksum(call.name))
+        self._recorded_sites.add(call.site)
         self._instance.standing.in_doubt &= bool(self._suspects)
         if self._is_kept:
             self._store()
@@ -102,7 +106,8 @@ class Crash:
 
     def _in_reach(self, codes: Iterable[DeadCode], passed_sites: Container[int] = ()) -> list[Begun]:
         """Return the steps that dead code has begun after one that this instance has ended."""
-        steps = (step for code in codes for step in code.steps if not step.after or step.after in self._ended)
+        ended = {0, *self._ended}
+        steps = (step for code in codes for step in code.steps if step.after in ended)
         return [step for step in steps if step.repeats or step.site not in passed_sites]
 
     def _candidates(self, codes: Iterable[DeadCode]) -> list[Begun]:
@@ -111,29 +116,37 @@ class Crash:
 
     def _has(self, code: DeadCode, call: "Call") -> bool:
         sites = [step.site for step in self._in_reach([code]) if step.name == checksum(call.name)]
-        was_here = marks.of_wait_or_send(call.place, self._instance.last_site) in code.marks
-        is_known = call.site in sites or (was_here and not code.lacks_a_condition())
+        was_here = marks.of_wait_or_send(call.place, self._instance.last_step[1]) in code.marks
+        is_known = call.site in sites or was_here
         if code.is_unknown or (is_known and not call.has_twin):
             return True
         is_edited = any(site != call.site and not source.is_still_made(site) for site in sites)
         return is_edited or code.has_same_files()
 
-    def _has_begun_a_rival(self, codes: Iterable[DeadCode]) -> bool:
-        """Whether dead code can have been in a branch from which this run has turned away."""
-        unrecorded = self._in_reach(codes, self._recorded_sites)
-        begun = {mark for step in unrecorded for mark in (step.name, step.site)}
-        rivals = (each for turn in turns(source.lines_here()) for each in turn.rivals) if begun else ()
-        return any((checksum(each) if isinstance(each, str) else each) in begun for each in rivals)
+    def _unseen_in_flight(self, code: DeadCode) -> list[Begun]:
+        """Return the steps that dead code can have been in, and left no entry of."""
+        known = {step.after for step in code.steps}
+        last = next((name for name in reversed(self._ended) if name in known), 0)
+        steps, is_in_loop = (step for step in code.usual_steps if step.after == last), source.is_in_loop()
+        return [
+            each for each in steps if (each.repeats and is_in_loop) or each.site not in self._recorded_sites
+        ]
 
-    def _check_conditions(self, call: "Call") -> None:
-        journal, verdict = self._instance.journal, f"{ACCEPTED}condition:{call.code:x}"
-        edited = (code for code in self._suspects if code.lacks_a_condition())
-        if verdict not in journal.records and self._has_begun_a_rival(edited):
-            journal.pause(mismatches.other_path_after_crash(call, verdict))
+    def _check_path(self, call: "Call") -> None:
+        journal, verdict = self._instance.journal, f"{ACCEPTED}crash-path:{call.code:x}"
+        for code in () if verdict in journal.records or journal.unheard_cancel() else self._suspects:
+            steps = self._unseen_in_flight(code)
+            own = (step.site for step in steps if step.name == checksum(call.name))
+            if code.has_same_files() or any(
+                site == call.site or not source.is_still_made(site) for site in own
+            ):
+                continue  # nothing has changed, or it is that step, if only in an edited line
+            if any(step.site == call.site for step in steps) or _are_in_another_branch(steps):
+                journal.pause(mismatches.other_path_after_crash(call, verdict))
 
     def _check_guess(self, strangers: Iterable[DeadCode], call: "Call", field: str, patched: Record) -> None:
         """Code from which the patch has been cleaned out lacks it too, and takes the new path."""
-        if self._has_begun_a_rival(strangers):
+        if _are_in_another_branch(self._in_reach(strangers, self._recorded_sites)):
             self._instance.journal.pause(
                 MismatchError(
                     f"a worker without ctx.patched({field.removeprefix(PATCH)!r}) has died here. It ran the "
@@ -142,3 +155,10 @@ class Crash:
                     (field, patched),
                 )
             )
+
+
+def _are_in_another_branch(steps: Iterable[Begun]) -> bool:
+    """Whether the run has turned away from any of these."""
+    begun = {mark for step in steps for mark in (step.name, step.site)}
+    rivals = (each for turn in turns(source.lines_here()) for each in turn.rivals) if begun else ()
+    return any((checksum(each) if isinstance(each, str) else each) in begun for each in rivals)

@@ -1,9 +1,11 @@
 """What a worker notes of its code, for whoever takes over its instances.
 
 A plain step leaves no entry until it has ended. So before a worker first runs one, it notes that step, the
-one before it, its files and its conditions. That shows which steps can have been in flight when the worker
-died, and whether its code was the same. It notes its waits, sends and patches too, as each is stored before
-the next step.
+one before it and its files. That shows which steps can have been in flight when the worker died, and whether
+its code was the same. It notes its waits, sends and patches too, as each is stored before the next step.
+
+Where instances go different ways, marks cannot show which way one went. So after each step, only one other
+is usual: the first that the worker has seen there. Any other stores an entry before it runs.
 """
 
 import linecache
@@ -11,7 +13,7 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import NamedTuple, Self
 
-from worker.process.journal import conditions, source
+from worker.process.journal import source
 from worker.process.journal.source import Place, checksum
 
 UNKNOWN = "?"
@@ -29,20 +31,25 @@ class Begun(NamedTuple):
     after: int = 0
     """The name of the checkpointed step that had ended last, if there was one."""
 
+    @classmethod
+    def read(cls, mark: str) -> Self:
+        return cls(*(int(part, 16) for part in mark.split(":")[1:]))
+
 
 class DeadCode(NamedTuple):
     """The marks of one worker that has died with an instance."""
 
     text: str
     steps: tuple[Begun, ...]
+    usual_steps: tuple[Begun, ...]
     marks: frozenset[str]
 
     @classmethod
     def read(cls, text: str) -> Self:
         """Format 1 noted only that there was a crash."""
         first, *marks = text.split()
-        steps = [Begun(*(int(part, 16) for part in each.split(":")[1:])) for each in marks if each[0] == "s"]
-        return cls(text, tuple(steps), frozenset(marks if first == "marks" else [UNKNOWN]))
+        steps, usual = (tuple(Begun.read(each) for each in marks if each[0] == kind) for kind in "su")
+        return cls(text, steps, usual, frozenset(marks if first == "marks" else [UNKNOWN]))
 
     @property
     def is_unknown(self) -> bool:
@@ -52,27 +59,31 @@ class DeadCode(NamedTuple):
         """Whether it had the files that have led to the current call."""
         return all(_of_file(line.file) in self.marks for line in source.lines_here())
 
-    def lacks_a_condition(self) -> bool:
-        """Whether it has run a function that has led to the current call, without a condition on the way."""
-        entered = (line for line in source.lines_here() if _of_function(line) in self.marks)
-        passed = (each for line in entered for each in conditions.on_the_way_to(line))
-        return not (self.has_same_files() or self.marks.issuperset(map(_of_condition, passed)))
-
 
 def of_step(name: str, place: Place, after: str) -> str:
     """Return the marks of the step that is being called, with spaces between them."""
     if (marks := _of_steps.get((name, place, after))) is None:
         if len(_of_steps) >= _MOST_STEPS:  # their names are made up as they go
             return UNKNOWN
-        code: set[str] = set()
-        for line in source.lines_here():
-            code.update(_of_file(path) for path, _ in source.files_near(line.file, line.package))
-            code.update([_of_function(line), *map(_of_condition, conditions.in_function_of(line))])
+        files = {
+            _of_file(path)
+            for line in source.lines_here()
+            for path, _ in source.files_near(line.file, line.package)
+        }
         repeats = place.has_twin or source.is_in_loop()
         marks = _of_steps[name, place, after] = " ".join(
-            [f"s:{checksum(name):x}:{place.site:x}:{repeats:d}:{checksum(after):x}", *code]
+            [f"s:{checksum(name):x}:{place.site:x}:{repeats:d}:{checksum(after):x}", *files]
         )
     return marks
+
+
+def as_usual(step_marks: str, usual: dict[tuple[str, int], str], after: tuple[str, int]) -> str | None:
+    """Return what to note of a step if it is the usual one after that name and site, and otherwise None."""
+    if after not in usual and len(usual) < _MOST_STEPS and step_marks != UNKNOWN:
+        own = step_marks.partition(" ")[0]
+        usual.setdefault(after, f"{step_marks} u{own[1:]}")
+    marks = usual.get(after, "")
+    return marks if marks.startswith(step_marks) else None
 
 
 @lru_cache(maxsize=_MOST_STEPS)
@@ -89,14 +100,6 @@ def of_patch(name: str) -> str:
 def of_files(function: Callable[..., object]) -> list[str]:
     """Return the marks of a process's files, as they were when first asked for."""
     return [_of_file(path) for path, _ in source.files_of(function)]
-
-
-def _of_function(line: source.Line) -> str:
-    return f"c:{checksum(line.code.co_qualname):x}"
-
-
-def _of_condition(its_checksum: int) -> str:
-    return f"c:{its_checksum:x}"
 
 
 @cache

@@ -45,7 +45,7 @@ class Matcher:
         self.ledger = ledger = Ledger(entries)
         self.doubts = Doubts(entries)
         self.guards = Guards(ledger, order, rounds)
-        self.paths = Paths(ledger, order)
+        self.paths = Paths(ledger, order, rounds.was_cut_short)
         self.has_run_a_call = False
         self._entries = entries
         self._order = order

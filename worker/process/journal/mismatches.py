@@ -136,9 +136,9 @@ def other_path(call: "Call", key: str, entry: Record, verdict: str) -> MismatchE
 
 def other_path_after_crash(call: "Call", verdict: str) -> MismatchError:
     return MismatchError(
-        f"a condition above {call_words(call)} has changed, and a step of another branch may have been in "
-        "flight when its worker died, so both could have their effect. Put the change under ctx.patched, or "
-        f"{_VERSION}. If no such step has run for this instance, `worker resume` goes on",
+        f"after a deploy, the code calls {call_words(call)} in one branch, but a step of another may have "
+        "been in flight when its worker died, so both could have their effect. Put what now decides it under "
+        f"ctx.patched, or {_VERSION}. If no such step has run for this instance, `worker resume` goes on",
         (verdict, Record.instant("accepted")),
     )
 

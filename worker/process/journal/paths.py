@@ -5,7 +5,7 @@ cannot tell it from one step removed and another added, but the source can: the 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -45,12 +45,13 @@ def may_be_below(key: str, entry: Record) -> bool:
 
 
 class Paths:
-    def __init__(self, ledger: Ledger, order: Order) -> None:
+    def __init__(self, ledger: Ledger, order: Order, cut_short: Callable[[str], bool]) -> None:
         self.turns_on_purpose = False
         """Whether the process has found `ctx.recovered` true, on which it is free to branch."""
         self._ledger = ledger
         self._entries = ledger.entries
         self._order = order
+        self._cut_short = cut_short
         self._last_site: dict[str, int] = {}
         self._given: defaultdict[str, dict[Mark, float]] = defaultdict(dict)
         """For each task, the sites whose entries it has got, and when the latest of each was made."""
@@ -124,7 +125,8 @@ class Paths:
     def _of_its_line(self, call: "Call") -> Iterator[Forsaken]:
         """As in `ctx.step(express if is_urgent else standard)`."""
         for key in self._first_left(self._effects, call.branch.suffix, {call.site}):
-            if split_key(key)[0][0] != call.name and not source.is_in_loop():
+            is_unfinished = self._entries[key].position is None
+            if split_key(key)[0][0] != call.name and (is_unfinished or not source.is_in_loop()):
                 yield Forsaken(key, False)
 
     def _first_left(self, index: _Index, task: str, marks: set[Mark], since: float = 0) -> list[str]:
@@ -152,6 +154,8 @@ class Paths:
     @cached_property
     def _effects(self) -> _Index:
         return {
-            where: [key for key in keys if may_have_had_effect(key, self._entries[key])]
+            where: [
+                key for key in keys if may_have_had_effect(key, self._entries[key]) or self._cut_short(key)
+            ]
             for where, keys in self._calls.items()
         }

@@ -63,13 +63,26 @@ def _graph(file: str, package: str | None) -> dict[str, set[str]]:
     ]
     tables: defaultdict[str, set[str]] = defaultdict(set)
     for node in definitions:
-        graph[node.name] |= mentions(node.body)
+        graph[node.name] |= _used_by(node)
         tables[node.name] |= variables & {name for each in ast.walk(node) for name in filled_by(each)}
     for node in definitions:
         for decorator in node.decorator_list:
             for registry in _registries(decorator, tables):
                 graph[registry].add(node.name)
     return graph
+
+
+def _used_by(definition: Function | ast.ClassDef) -> set[str]:
+    """A local variable is not the helper that has its name."""
+    nodes = [each for part in definition.body for each in ast.walk(part)]
+    own = {each.id for each in nodes if isinstance(each, ast.Name) and isinstance(each.ctx, ast.Store)}
+    own |= {each.arg for each in ast.walk(definition) if isinstance(each, ast.arg)}
+    own = own.difference(*(each.names for each in nodes if isinstance(each, ast.Global | ast.Nonlocal)))
+    if isinstance(definition, ast.ClassDef) or any(isinstance(each, Function | ast.Lambda) for each in nodes):
+        own = set()  # those may belong to an inner scope
+    return mentions(definition.body) - (
+        own - {each.attr for each in nodes if isinstance(each, ast.Attribute)}
+    )
 
 
 def _registries(decorator: ast.expr, tables: dict[str, set[str]]) -> set[str]:

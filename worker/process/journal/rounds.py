@@ -13,7 +13,7 @@ from worker.process.journal import mismatches, source
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.variation import Made, Variation, fits
-from worker.store.records import ACCEPTED, Record
+from worker.store.records import ACCEPTED, CUT_SHORT, Record
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -72,6 +72,9 @@ class Rounds:
     def check_moved_and_edited(self, key: str, entry: Record, call: "Call") -> None:
         if verdict := self._missing_verdict("again", call):
             raise mismatches.moved_and_edited(call, key, entry, verdict)
+
+    def was_cut_short(self, key: str) -> bool:
+        return CUT_SHORT + key in self._records
 
     def other_path(self, key: str, entry: Record, call: "Call") -> MismatchError | None:
         """Return None if an operator has accepted that the code leaves this entry's branch."""
