@@ -228,13 +228,14 @@ def test_a_second_crash_and_a_rollback_do_not_ship_a_cancelled_order(stack, depl
 @pytest.mark.parametrize(
     "added", [AUDIT, "ctx.spawn('job', {'is_child': True})", "ctx.step(step(name='vet')(lambda: 1))"]
 )
-def test_after_a_rollback_one_resume_lets_the_cancel_arrive(stack, deploy, added):
+@pytest.mark.parametrize("style", [str, awaited], ids=["def", "async"])
+def test_after_a_rollback_one_resume_lets_the_cancel_arrive(stack, deploy, added, style):
     head = f"body and ctx.receive('never'); {BOOK}"
-    deploy(f"{head}; {added}; ctx.receive('approve'); {PAY}")
+    deploy(style(f"{head}; {added}; ctx.receive('approve'); {PAY}"))
     instance_id = stack.client.start("job", {}).id
     waits_for(stack, instance_id, "approve")
     stack.client.pause(instance_id)
-    deploy(f"{head}; {PAY}")
+    deploy(style(f"{head}; {PAY}"))
     stack.client.cancel(instance_id)
     until(lambda: "lets the cancel arrive" in (stack.client.get(instance_id).error or ""))
     stack.client.resume(instance_id)
@@ -364,8 +365,9 @@ def test_a_crash_in_a_later_attempt_counts_too(stack, deploy, payment):
     assert stack.journal.events() == ["pay", "pay"]
 
 
-def test_so_does_a_crash_in_a_step_that_a_rollback_removes(stack, deploy):
-    ship = "ctx.step(lambda: (note('ship'), pass_gate('ship'))); ctx.step(crm.create)"
+@pytest.mark.parametrize("key", ["0", "current_step().idempotency_key"])
+def test_so_does_a_crash_in_a_step_that_a_rollback_removes(stack, deploy, key):
+    ship = f"ctx.step(lambda: ({key}, note('ship'), pass_gate('ship'))); ctx.step(crm.create)"
     worker, instance_id = deploy(f"{BOOK}; {ship}"), stack.client.start("job", {}).id
     stack.journal.wait("ship")
     worker.stop(grace=0)
@@ -376,3 +378,14 @@ def test_so_does_a_crash_in_a_step_that_a_rollback_removes(stack, deploy):
     stack.client.cancel(instance_id)
     deploy(f"{BOOK}; {ship}", wait=False)
     assert IN_FLIGHT in stack.wait_status(instance_id, "paused").error
+
+
+def test_a_cancel_does_not_pass_over_a_removed_step_that_was_in_flight_in_a_task(stack, deploy):
+    lines = f"{awaited(BOOK)}; async def part():;     {{}};     await {CARD}; await asyncio.gather(part())"
+    instance_id = crash_in(stack, deploy, lines.format(f"await {WALLET}"), 1)
+    stack.client.cancel(instance_id)
+    deploy(lines.format("pass"), wait=False)
+    assert "a cancel would arrive" in stack.wait_status(instance_id, "paused").error
+    stack.client.resume(instance_id)
+    assert "the code has not come to step pay" in stack.wait_status(instance_id, "paused").error
+    assert stack.journal.events() == ["book", "pay"]

@@ -7,6 +7,7 @@ from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.process.journal import mismatches, source
 from worker.process.journal.journal import INTERRUPTION
+from worker.process.journal.keys import task_of
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.ties import IN_FLIGHT, has_had_effect, is_loose, may_have_had_effect
 from worker.process.standing import Unwind
@@ -49,6 +50,9 @@ def lost_compensation(instance: Instance, *, has_failed: bool = False) -> Mismat
         keys = [key for key in ahead if may_have_had_effect(key, journal.entries[key])]
         if instance.standing.in_doubt:  # a new call's outcome takes the replay past an unfinished entry
             keys += [key for key, entry in journal.entries.items() if entry.state in IN_FLIGHT]
+    elif instance.flow.cancel_seen and not tally.is_accepted and _compensates(instance):
+        # A cancel pauses above the main line's step in flight, but the replay passes over a task's.
+        keys = [key for key, entry in journal.entries.items() if entry.state in IN_FLIGHT and task_of(key)]
     verdict = ADDED, tally.acceptance()
     if skipped := [key for key in keys if not (journal.has_placed(key) or is_loose(journal.entries[key]))]:
         key = min(skipped, key=lambda each: (each.startswith(":"), journal.entries[each].started))

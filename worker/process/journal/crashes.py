@@ -80,6 +80,7 @@ class Crash:
             self._check_path(call)
         if new_to and not self._is_kept:  # Redis forgets the crash at the next checkpoint
             self._store()
+            self._instance.journal.contested = True  # stored before this call, in case of another crash
         below = {step.site for step in self._candidates(self._suspects)}
         return Nearness(new_to, begun_by, bool(begun_by) or any(map(source.is_made_below, below)))
 

@@ -246,10 +246,13 @@ class Journal:
             ahead = (key for _, _, key in self.order.ahead_through(math.inf))
             entry, verdict = self.entries[head.key], _cancel_verdict(call)
             done = (key for key in ahead if has_had_effect(key, self.entries[key]))
-            has_more = any(call.branch.scheduler or may_be_below(key, self.entries[key]) for key in done)
+            has_tasks = call.branch.scheduler is not None and not call.branch.scheduler.is_idle
+            has_more = any(has_tasks or may_be_below(key, self.entries[key]) for key in done)
             has_more = has_more or source.is_made_below(entry.site)
             spares = has_more and call.wait is None and self.unheard_cancel() is None
-            self.pause(mismatches.cancel_at_new_call(call, head.key, entry, verdict, spares))
+            # A later run may have passed an unfinished entry, and a resume must meet the same mismatch.
+            if spares or not (call.is_above_crash and entry.state in IN_FLIGHT):
+                self.pause(mismatches.cancel_at_new_call(call, head.key, entry, verdict, spares))
         call.withdraw()
         self.pause(mismatches.cancel_above_crash(call, _cancel_verdict(call)))
 
