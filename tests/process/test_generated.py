@@ -127,7 +127,10 @@ class Round:
             children[each.parent].append(self.client.get(each.id).input[1])
         self.statuses = Counter()
         for name, program in self.programs.items():
-            details = self.client.get(instance := self.ids[name])
+            if (instance := self.ids.get(name)) is None:
+                yield ["it did not start"], program.source, []
+                continue
+            details = self.client.get(instance)
             self.statuses[details.status] += 1
             if found := list(
                 dict.fromkeys(

@@ -19,10 +19,10 @@ def test_waiting_instances_hold_nothing_and_outlive_every_worker_and_both_server
     stack = make_stack(RabbitServer(), RedisServer())
     workers = stack.spawn_many(1, "waiting", concurrency=4, confirm="on_completion")
     stack.amqp.publish("await_payment", *[{"id": n, "sleep": 0.1} for n in range(200)])
-    stack.amqp.publish("sleeper", {"id": 1, "seconds": 6})
     stack.wait_counts("await_payment", waiting=200)
-    stack.wait_counts("sleeper", started=1, running=0)
     until(lambda: stack.unconfirmed("await_payment") == 0)
+    stack.amqp.publish("sleeper", {"id": 1, "seconds": 6})  # last, or it could wake while threads are counted
+    stack.wait_counts("sleeper", waiting=1)
     assert stack.client.start("busy_threads", {}).result(30) == 1
     assert stack.redis().keys(f"{{{stack.namespace}:await_payment:*owned*") == []
 
