@@ -61,7 +61,7 @@ class Round:
             "\n".join([HEAD, *(each.source for each in self.programs.values())])
         )
         self.options = {"released": released, "lease": 2, "max_recoveries": 50, "sweep_interval": 1}
-        self.client = stack.new_client()
+        self.client, self.reached = stack.new_client(), set()
 
     def run(self, patience):
         self.workers = self.stack.spawn_many(1, f"{self.module}:app", **self.options)
@@ -70,7 +70,7 @@ class Round:
                 self.client.start(name, {})
             else:  # only a message starts a compact instance
                 self.stack.amqp.publish(name, {}, message_id=name)
-        began = time.monotonic()
+        began = self.progressed = time.monotonic()
         callbacks = sorted(
             (
                 (after, name, number)
@@ -79,16 +79,25 @@ class Round:
             ),
             reverse=True,
         )
-        while time.monotonic() < began + patience and (self.operate() or callbacks):
+        while self.seconds_without_progress() < patience and (self.operate() or callbacks):
             while callbacks and callbacks[-1][0] < time.monotonic() - began:
                 _, name, number = callbacks.pop()
                 self.client.send_callback(name, "news", f"{number}:news", correlation_id=f"{name}/{number}")
-            time.sleep(0.05)
+            time.sleep(0.1)
         found = list(self.violations())
         for worker in self.workers:
             worker.kill()
         self.stack.amqp.delete(*(queue.name for queue in self.client.queues()))
         return found
+
+    def seconds_without_progress(self):
+        """Only what happens for the first time counts, so an instance that goes round in circles has none."""
+        reached = {
+            (each["instance"], each["event"], each.get("number")) for each in self.stack.journal.read()
+        }
+        if reached != self.reached:
+            self.reached, self.progressed = reached, time.monotonic()
+        return time.monotonic() - self.progressed
 
     def operate(self):
         """Do what an operator and a supervisor would. Returns whether anything is left to happen."""
@@ -142,7 +151,7 @@ class Round:
                 yield found, program.source, logs[instance]
 
 
-def explore(stack, rounds, from_seed, *, released=False, patience=90):
+def explore(stack, rounds, from_seed, *, released=False, patience=60):
     """Return the violations, and how much of everything happened."""
     for queue in ("left", "right"):
         stack.amqp.declare(queue)
@@ -181,7 +190,7 @@ def test_many_more_do(stack):
 
 @pytest.mark.slow
 def test_they_find_faults_in_the_first_release(stack):
-    found, _ = explore(stack, 2, from_seed=1, released=True, patience=20)
+    found, _ = explore(stack, 2, from_seed=1, released=True, patience=10)
     problems = [problem for each, *_ in found for problem in each]
     print(len(found), problems)
     assert any("where one before it saw" in problem for problem in problems)

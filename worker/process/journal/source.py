@@ -123,9 +123,12 @@ def has_call_near(function: Callable[..., object], name: str) -> bool:
 
 
 def is_written_near(text: str) -> bool:
-    """Whether a file that has led to the current call has this text, or one that it imports."""
-    files = {path for line in lines_here() for path, _ in files_near(line.file, line.package)}
-    return any(text in line for path in files for line in linecache.getlines(path))
+    return any(text in line for path in files_here() for line in linecache.getlines(path))
+
+
+def files_here() -> set[str]:
+    """Return the files that have led to the current call, and those that they import."""
+    return {path for line in lines_here() for path, _ in files_near(line.file, line.package)}
 
 
 def files_of(function: Callable[..., object]) -> list[tuple[str, str | None]]:
@@ -164,7 +167,8 @@ class Line(NamedTuple):
             for lines, called in outline(helper.file).calls.get(helper.code.co_name, ()):
                 if lines in own_lines:
                     sites -= _sites_of(lines, called, helper.file, helper.package, _HELPER_DEPTH)
-        return {(outer + self.checksum + each) & _MASK for each in sites}
+        through = outer + self.checksum
+        return {(through + each) & _MASK for each in sites}
 
     def calls_in(self, function: ast.AST, outer: int) -> Iterator[tuple[int, set[int | str]]]:
         """Yield the line of each call in its function, with its sites and name. Callers add `outer`."""
@@ -192,7 +196,8 @@ def _sites_of(lines: range, called: str, file: str, package: str | None, depth: 
     """Return what a call on these lines can add to a site."""
     inner = {0} if called in CTX_METHODS else set()
     inner |= _sites_in(called, file, package, depth - 1) if depth > 1 else set()
-    return {(checksum_of(file, lines) + each) & _MASK for each in inner}
+    own = checksum_of(file, lines) if inner else 0
+    return {(own + each) & _MASK for each in inner}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -266,9 +271,10 @@ def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:
     return found
 
 
-def _spans(code: CodeType) -> Iterator[range]:
-    """Yield the lines of the expression that each instruction belongs to."""
-    return (range(first, last + 1) if first and last else range(0) for first, last, *_ in code.co_positions())
+@functools.lru_cache(maxsize=1024)
+def _spans(code: CodeType) -> list[range]:
+    """Return the lines of the expression that each instruction belongs to."""
+    return [range(first, last + 1) if first and last else range(0) for first, last, *_ in code.co_positions()]
 
 
 def _span_at(frame: FrameType) -> range:
@@ -276,7 +282,7 @@ def _span_at(frame: FrameType) -> range:
 
 
 def _span_of(code: CodeType, offset: int) -> range:
-    return next(islice(_spans(code), max(offset, 0) // 2, None))
+    return _spans(code)[max(offset, 0) // 2]
 
 
 def _text(file: str, lines: Iterable[int]) -> str:
