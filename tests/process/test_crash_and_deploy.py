@@ -337,6 +337,25 @@ def test_a_resume_or_a_patch_settles_a_changed_condition(stack, deploy, mended, 
     assert stack.journal.events() == ["pay", "billing", last]
 
 
+def test_that_resume_does_not_cover_a_later_crash(stack, deploy):
+    second = f"if len(body) < {{}}:;     ctx.step(hold); else:;     {AUDIT}"
+    lines = f"{CHOICES['if']}; ctx.receive('approve'); {second}"
+    lines = f"def hold():;     note('held');     pass_gate('held'); {lines}"
+    instance_id = crash_in(stack, deploy, lines.format(1, 1), 1)
+    deploy(lines.format(0, 0), wait=False)
+    stack.wait_status(instance_id, "paused")
+    stack.client.resume(instance_id)
+    waits_for(stack, instance_id, "approve")
+    worker = deploy(lines.format(0, 1))
+    stack.client.send_callback(instance_id, "approve")
+    stack.journal.wait("held")
+    worker.stop(grace=0)
+    stack.journal.open("held")
+    deploy(lines.format(0, 0), wait=False)
+    assert "in one branch" in stack.wait_status(instance_id, "paused").error
+    assert stack.journal.events() == ["pay", "billing", "held"]
+
+
 @pytest.mark.parametrize(
     "edit",
     [

@@ -1,4 +1,4 @@
-"""The worker that has taken over from a dead one is killed too, just before or after one of its writes."""
+"""A worker is killed just before or after a write that guards a step in flight, mostly after a takeover."""
 
 import itertools
 
@@ -101,3 +101,22 @@ def test_a_step_that_was_cut_short_still_ends_before_the_cancel(stack, deploy, c
     in_flight = "ship" if ends and moment == "hold_reply" else "charge"  # as far as the journal shows
     assert stack.journal.events() == [*before, in_flight, "refund"]
     assert set(before) == {"charge"}
+
+
+def test_a_rare_branch_never_runs_before_its_entry_is_stored(stack, deploy, moment):
+    """Killed before the entry, it has not begun, and other code may choose anew. After it, that pauses."""
+    choice = "if len(body) > {}:\n        return ctx.step(rare)\n    ctx.step(note, 'common'); return"
+    choice = f"def rare():\n        note('rare')\n    {choice}"
+
+    def is_the_entry(chunk):
+        return b"rare#1" in chunk and b"running" in chunk
+
+    worker, trap = doomed(stack, deploy, choice.format(0), is_the_entry, moment)
+    worker.wait_ready()
+    stack.wait_status(stack.client.start("job", {}).id, "completed")
+    instance_id = stack.client.start("job", {"is_rare": True}).id
+    trap.wait()
+    worker.kill()
+    deploy(choice.format(1))
+    stack.wait_status(instance_id, "completed" if moment == "hold" else "paused")
+    assert stack.journal.events() == ["common"] * (2 if moment == "hold" else 1)

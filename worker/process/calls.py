@@ -234,8 +234,8 @@ class Call:
                 if not (self.was_cut_short and standing.halt == "ended" and instance.flow.has_failed):
                     raise Unwind(standing.halt)
                 if instance.flow.must_hand_over:
-                    standing.halt = "released"  # the next run comes to the same failure
-                    raise Unwind(standing.halt)
+                    standing.take_back_end()
+                    standing.unwind("released")
         elif instance.host.stopping or standing.pause_requested:
             standing.unwind("released")
         if checkpoints.token is not None:

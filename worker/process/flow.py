@@ -227,8 +227,8 @@ class Flow:
     async def rest(self, call: "Call", seconds: float | None) -> None:
         """Wait for news of a call's wait, or for its deadline. The run leaves if that is all that it does."""
         assert call.bell is not None
-        if self.standing.halt == "ended":  # a step was cut short. The next run comes to the same failure
-            self.standing.halt = None
+        if self.standing.halt == "ended":
+            self.standing.take_back_end()
             self.leave_to_wait((call,))
             raise Unwind(self.standing.halt)
         if call.driver is not None:

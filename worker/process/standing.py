@@ -75,6 +75,11 @@ class Standing:
         if self.halt is None or halt == "lost":
             self.halt = halt
 
+    def take_back_end(self) -> None:
+        """For a step that was cut short, and must outlast this run. The next comes to the same failure."""
+        if self.halt == "ended":
+            self.halt = None
+
     def unwind(self, halt: Halt) -> NoReturn:
         self.stop(halt)
         raise Unwind(self.halt)

@@ -47,8 +47,6 @@ class StepCall(Call):
     held_up: RunningStep | None = None
     """An attempt that has asked for that key, and not got it."""
     progress: bytes | None = None
-    _is_unusual = False
-    """Whether only an entry can show, after a crash, that this attempt may have begun."""
     _throttle: Throttle | None = None
     _live: tuple[Any] | None = None
     """What the function returned in this run, already through the codec."""
@@ -65,8 +63,8 @@ class StepCall(Call):
         self.definition = definition
         self.work = work
         self.progress = self._throttle = None
-        self._after = instance.last_step
-        self._marks = marks.of_step(definition.name, self.place, self._after[0])
+        self._after = after = instance.last_step
+        self._marks = marks.of_step(definition.name, self.place, after)
 
     def run(self) -> Coroutine[Any, Any, Any]:
         running = self.instance.flow.outcome(self)
@@ -149,19 +147,22 @@ class StepCall(Call):
         if self.wait is not None:
             drop_wait(self)
 
-    async def prepare(self, started: float, attempt: int) -> None:
-        """Store whatever must be stored before the function may run."""
+    async def _prepare(self, started: float, attempt: int, its_marks: str, is_unusual: bool) -> None:
+        """Store whatever must be stored before the function may run.
+
+        Of an unusual attempt, only an entry can show after a crash that it may have begun.
+        """
         instance, options = self.instance, self.definition.options
         if options.at_most_once or self.is_transaction:
             # Redis first: a duplicate is turned away before anything has happened.
             await instance.first_checkpoint.store(instance, self, self.duplicate_key)
-        await instance.checkpoints.note(self._marks)
+        await instance.checkpoints.note(its_marks)
         # The order that led here is stored first, if a resumed run could take another path.
         is_contested = self.driver is not None or instance.journal.contested
         uses_key = self.is_transaction or self.name in instance.host.steps_that_use_keys
         must_store = (
             options.at_most_once
-            or self._is_unusual
+            or is_unusual
             or (uses_key and not self.is_on_record)
             or (options.checkpoint and is_contested)
         )
@@ -184,19 +185,20 @@ class StepCall(Call):
                 return self._note_failure(fault, started, number)
             if not await throttle.admit(started, number - 1):
                 return await self.interrupt()
-        if options.checkpoint:
-            usual = marks.as_usual(self._marks, instance.checkpoints.writer.usual, self._after)
-            self._marks, self._is_unusual = usual or self._marks, before is not None or not usual
+        if options.checkpoint and marks.is_usual(self._marks, self._after, instance.checkpoints.writer.usual):
+            its_marks, is_unusual = self._marks.as_usual, before is not None
+        else:
+            its_marks, is_unusual = self._marks.plain, options.checkpoint
         if (
             options.at_most_once
-            or self._is_unusual
+            or is_unusual
             or self.is_transaction
             or self.driver is not None
             or instance.journal.contested
-            or not instance.checkpoints.has_noted(self._marks)
+            or not instance.checkpoints.has_noted(its_marks)
             or (self.name in instance.host.steps_that_use_keys and not self.is_on_record)
         ):
-            await self.prepare(started, number)
+            await self._prepare(started, number, its_marks, is_unusual)
         value, error = await self._run_function(number)
         if error is not None and (self.held_up or type(error) is NotBegunError):  # it does not count
             self.held_up = None

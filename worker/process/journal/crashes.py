@@ -4,6 +4,7 @@ With the same code, that is into the next step. A deploy can have put calls and 
 """
 
 from collections.abc import Container, Iterable
+from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import marks, mismatches, source
@@ -134,8 +135,10 @@ class Crash:
         ]
 
     def _check_path(self, call: "Call") -> None:
-        journal, verdict = self._instance.journal, f"{ACCEPTED}crash-path:{call.code:x}"
-        for code in () if verdict in journal.records or journal.unheard_cancel() else self._suspects:
+        journal = self._instance.journal
+        for code in () if journal.unheard_cancel() else sorted(self._suspects, key=attrgetter("text")):
+            if (verdict := f"{ACCEPTED}crash-path:{checksum(code.text):x}") in journal.records:
+                continue
             steps = self._unseen_in_flight(code)
             own = (step.site for step in steps if step.name == checksum(call.name))
             if code.has_same_files() or any(

@@ -19,7 +19,17 @@ from worker.process.journal.source import Place, checksum
 UNKNOWN = "?"
 """Stands for any step."""
 _MOST_STEPS = 10_000
-_of_steps: dict[tuple[str, Place, str], str] = {}
+
+
+class StepMarks(NamedTuple):
+    """What to note of a step, with spaces between the marks."""
+
+    plain: str
+    as_usual: str
+
+
+_UNKNOWN_STEP = StepMarks(UNKNOWN, UNKNOWN)
+_of_steps: dict[tuple[str, Place, tuple[str, int]], StepMarks] = {}
 
 
 class Begun(NamedTuple):
@@ -60,30 +70,21 @@ class DeadCode(NamedTuple):
         return all(_of_file(line.file) in self.marks for line in source.lines_here())
 
 
-def of_step(name: str, place: Place, after: str) -> str:
-    """Return the marks of the step that is being called, with spaces between them."""
-    if (marks := _of_steps.get((name, place, after))) is None:
+def of_step(name: str, place: Place, after: tuple[str, int]) -> StepMarks:
+    """Return the marks of the step that is being called, after the one with that name and site."""
+    if (marks := _of_steps.get(key := (name, place, after))) is None:
         if len(_of_steps) >= _MOST_STEPS:  # their names are made up as they go
-            return UNKNOWN
-        files = {
-            _of_file(path)
-            for line in source.lines_here()
-            for path, _ in source.files_near(line.file, line.package)
-        }
+            return _UNKNOWN_STEP
         repeats = place.has_twin or source.is_in_loop()
-        marks = _of_steps[name, place, after] = " ".join(
-            [f"s:{checksum(name):x}:{place.site:x}:{repeats:d}:{checksum(after):x}", *files]
-        )
+        own = f"{checksum(name):x}:{place.site:x}:{repeats:d}:{checksum(after[0]):x}"
+        plain = " ".join([f"s:{own}", *sorted(map(_of_file, source.files_here()))])
+        marks = _of_steps[key] = StepMarks(plain, f"{plain} u:{own}")
     return marks
 
 
-def as_usual(step_marks: str, usual: dict[tuple[str, int], str], after: tuple[str, int]) -> str | None:
-    """Return what to note of a step if it is the usual one after that name and site, and otherwise None."""
-    if after not in usual and len(usual) < _MOST_STEPS and step_marks != UNKNOWN:
-        own = step_marks.partition(" ")[0]
-        usual.setdefault(after, f"{step_marks} u{own[1:]}")
-    marks = usual.get(after, "")
-    return marks if marks.startswith(step_marks) else None
+def is_usual(step: StepMarks, after: tuple[str, int], usual: dict[tuple[str, int], str]) -> bool:
+    """The first step that is asked about after another becomes the usual one there."""
+    return step is not _UNKNOWN_STEP and usual.setdefault(after, step.plain) == step.plain
 
 
 @lru_cache(maxsize=_MOST_STEPS)
