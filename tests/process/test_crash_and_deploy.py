@@ -384,6 +384,78 @@ def test_a_crash_in_a_later_attempt_counts_too(stack, deploy, payment):
     assert stack.journal.events() == ["pay", "pay"]
 
 
+def test_so_does_one_in_the_first_attempt_after_worker_retry(stack, deploy):
+    head = (
+        "@step(retry=Retry(attempts=1)); def charge():;     pay('slow' if is_open('mended') else 'broken', 0)"
+    )
+    lines = f"{head}; if len(body) < {{}}:;     ctx.step(charge); else:;     {CARD}"
+    worker, instance_id = deploy(lines.format(1)), stack.client.start("job", {}).id
+    stack.wait_status(instance_id, "failed")
+    stack.journal.open("mended")
+    stack.client.retry(instance_id)
+    stack.journal.wait("pay", 2)
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    deploy(lines.format(0), wait=False)
+    assert "in one branch" in stack.wait_status(instance_id, "paused").error
+    assert stack.journal.events() == ["pay", "pay"]
+
+
+def test_so_does_one_after_a_short_wait_for_a_limit(stack, deploy, monkeypatch):
+    monkeypatch.setattr("worker.process.flow.SHORT_WAIT", 0.5)
+    head = "@step(limit=Limit('bank', rate='8/s')); def charge():;     pay('slow', False)"
+    lines = awaited(f"{head}; if len(body) < {{}}:;     ctx.step(charge); else:;     {CARD}")
+    worker, ids = deploy(lines.format(1)), [stack.client.start("job", {}).id for _ in range(12)]
+    stack.journal.wait("pay", 12)
+    assert "throttled" not in [step.state for each in ids for step in stack.client.get(each).steps]
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    deploy(lines.format(0), wait=False)
+    for each in ids:
+        assert "in one branch" in stack.wait_status(each, "paused").error
+    assert stack.journal.events() == ["pay"] * 12
+
+
+CHEAP = "; ".join(
+    f"@step(checkpoint=False); def {each}" for each in ("hold(): pay('slow', False)", "look(): pass")
+)
+
+
+@pytest.mark.parametrize("is_usual", [True, False])
+@pytest.mark.parametrize("first", ["pass", "ctx.step(look)"])
+def test_so_does_one_in_a_cheap_step(stack, deploy, first, is_usual):
+    lines = f"{CHEAP}; {first}; if len(body) < {{}}:;     ctx.step(hold); else:;     {CARD}"
+    instance_id = crash_in_a_branch(stack, deploy, lines.format(1), is_usual)
+    deploy(lines.format(0), wait=False)
+    assert "in one branch" in stack.wait_status(instance_id, "paused").error
+    deploy(lines.format(1))
+    stack.client.resume(instance_id)
+    waits_for(stack, instance_id, "go")
+    assert sorted(stack.journal.events()) == ["billing", "pay", "pay"]
+
+
+def test_so_does_one_in_the_step_after_a_cheap_one_that_is_now_passed_by(stack, deploy):
+    lines = f"{CHEAP}; if len(body) < {{}}:;     ctx.step(look); {WALLET}"
+    instance_id = crash_in(stack, deploy, lines.format(1), 1)
+    deploy(lines.format(0), wait=False)
+    assert "in one branch" in stack.wait_status(instance_id, "paused").error
+
+
+def test_a_step_is_not_taken_for_usual_by_way_of_a_cheap_one_that_did_not_run(stack, deploy):
+    lines = f"{CHEAP}; if len(body) < {{}}:;     {WALLET}; if body:;     ctx.step(look); {CARD}"
+    instance_id = crash_in_a_branch(stack, deploy, lines.format(1))
+    deploy(lines.format(0), wait=False)
+    assert "in one branch" in stack.wait_status(instance_id, "paused").error
+
+
+@pytest.mark.parametrize("edit", ["ctx.step(look)", "_ = ctx.step(look)", f"ctx.step(look); {AUDIT}", "pass"])
+def test_other_edits_around_a_cheap_step_do_not_pause(stack, deploy, edit):
+    instance_id = crash_in(stack, deploy, f"{CHEAP}; ctx.step(look); {WALLET}", 1)
+    deploy(f"{CHEAP}; {edit}; {WALLET}; print(body)", wait=False)
+    waits_for(stack, instance_id, "go")
+    assert len(stack.journal.read("pay")) == 2
+
+
 @pytest.mark.parametrize("key", ["0", "current_step().idempotency_key"])
 def test_so_does_a_crash_in_a_step_that_a_rollback_removes(stack, deploy, key):
     ship = f"ctx.step(lambda: ({key}, note('ship'), pass_gate('ship'))); ctx.step(crm.create)"

@@ -41,7 +41,7 @@ def deployer(stack, monkeypatch):
         if workers and wait:
             stack.wait_counts("job", running=0, enqueued=0, outboxes=0)
             workers.pop().stop()
-        names = {each.__name__: each for each in (note, pass_gate, pay, pay_async, Payee)}
+        names = {each.__name__: each for each in (note, is_open, pass_gate, pay, pay_async, Payee)}
         for name in ("billing", "crm", "payments"):
             monkeypatch.delitem(sys.modules, name, raising=False)
         for name in modules:

@@ -16,6 +16,7 @@ from worker.process.host import Host, Lane, Observer
 from worker.process.journal.crashes import Crash
 from worker.process.journal.failures import Failures
 from worker.process.journal.journal import Journal
+from worker.process.journal.marks import After
 from worker.process.journal.patches import Patches
 from worker.process.journal.rounds import Rounds
 from worker.process.standing import Standing
@@ -52,8 +53,7 @@ class Instance:
         """Stands for the id in idempotency keys where a redelivery may start the instance afresh."""
         self.restarts = 0
         self.recovered = False
-        self.last_step = "", 0
-        """The name and site of the checkpointed step whose outcome the process got last."""
+        self.last_step: After = "", 0, 0
         self.next_payload = b""
         """What `ctx.restart` was given."""
         self.held_sends: list[Callable[[], None]] = []

@@ -64,7 +64,7 @@ class StepCall(Call):
         self.work = work
         self.progress = self._throttle = None
         self._after = after = instance.last_step
-        self._marks = marks.of_step(definition.name, self.place, after)
+        self._marks = marks.of_step(definition.name, self.place, after, definition.options.checkpoint)
 
     def run(self) -> Coroutine[Any, Any, Any]:
         running = self.instance.flow.outcome(self)
@@ -78,7 +78,9 @@ class StepCall(Call):
 
     def result(self, record: Record) -> Any:
         if self.definition.options.checkpoint:
-            self.instance.last_step = self.name, self.place.site
+            self.instance.last_step = self.name, self.place.site, 0
+        else:
+            self.instance.last_step = *self.instance.last_step[:2], self.place.site
         if record.state == "done":
             return self._live[0] if self._live else self._decode(record.value)
         raise self.instance.failures.add(self._error_for(record), self)
@@ -185,10 +187,10 @@ class StepCall(Call):
                 return self._note_failure(fault, started, number)
             if not await throttle.admit(started, number - 1):
                 return await self.interrupt()
-        if options.checkpoint and marks.is_usual(self._marks, self._after, instance.checkpoints.writer.usual):
-            its_marks, is_unusual = self._marks.as_usual, before is not None
+        if marks.is_usual(self._marks, self._after, instance.checkpoints.writer.usual):
+            its_marks, is_unusual = self._marks.as_usual, self.entry is not None
         else:
-            its_marks, is_unusual = self._marks.plain, options.checkpoint
+            its_marks, is_unusual = self._marks.plain, True
         if (
             options.at_most_once
             or is_unusual

@@ -73,7 +73,7 @@ class Writer:
         """Rises whenever instances may have been taken from the sender."""
         self.noted: dict[str, int] = {}
         """The marks of the sender's code that Redis has, each with the count of lapses at that time."""
-        self.usual: dict[tuple[str, int], str] = {}
+        self.usual: dict[tuple[str, int, int], str] = {}
         """Those of the usual step after each other one."""
         self.full = False
         self.batch_size = MAX_BATCH

@@ -49,6 +49,8 @@ class Crash:
         ]
         self._finished_sites = {each.site for each in entries.values() if each.position is not None}
         self._recorded_sites = {each.site for each in entries.values()}
+        self._called: set[int] = set()
+        """The names of the calls that this run has made, and that had no entry."""
         texts = f"{instance.standing.died_in};{kept.value.decode() if kept else ''}".split(";")
         dead = map(DeadCode.read, filter(None, texts))
         self._suspects = {code for code in dead if code.is_unknown or self._candidates([code])}
@@ -79,6 +81,7 @@ class Crash:
             self.guessed = None
         if call.entry is None:
             self._check_path(call)
+            self._called.add(own[0])
         if new_to and not self._is_kept:  # Redis forgets the crash at the next checkpoint
             self._store()
             self._instance.journal.contested = True  # stored before this call, in case of another crash
@@ -129,7 +132,8 @@ class Crash:
         """Return the steps that dead code can have been in, and left no entry of."""
         known = {step.after for step in code.steps}
         last = next((name for name in reversed(self._ended) if name in known), 0)
-        steps, is_in_loop = (step for step in code.usual_steps if step.after == last), source.is_in_loop()
+        steps, is_in_loop = code.usual_after(last, self._recorded_sites), source.is_in_loop()
+        steps = [step for step in steps if not (step.is_cheap and step.name in self._called)]
         return [
             each for each in steps if (each.repeats and is_in_loop) or each.site not in self._recorded_sites
         ]
@@ -137,14 +141,14 @@ class Crash:
     def _check_path(self, call: "Call") -> None:
         journal = self._instance.journal
         for code in () if journal.unheard_cancel() else sorted(self._suspects, key=attrgetter("text")):
-            if (verdict := f"{ACCEPTED}crash-path:{checksum(code.text):x}") in journal.records:
+            verdict = f"{ACCEPTED}crash-path:{checksum(code.text):x}"
+            if verdict in journal.records or code.has_same_files():
                 continue
-            steps = self._unseen_in_flight(code)
-            own = (step.site for step in steps if step.name == checksum(call.name))
-            if code.has_same_files() or any(
-                site == call.site or not source.is_still_made(site) for site in own
-            ):
-                continue  # nothing has changed, or it is that step, if only in an edited line
+            steps, name = self._unseen_in_flight(code), checksum(call.name)
+            own = (step.site for step in steps if step.name == name)
+            if any(site == call.site or not source.is_still_made(site) for site in own):
+                # It is that step, if only in an edited line. But cheap ones may have run on the way to it.
+                steps = [step for step in steps if step.is_cheap and not step.repeats and step.name != name]
             if any(step.site == call.site for step in steps) or _are_in_another_branch(steps):
                 journal.pause(mismatches.other_path_after_crash(call, verdict))
 

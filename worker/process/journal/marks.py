@@ -5,7 +5,8 @@ one before it and its files. That shows which steps can have been in flight when
 its code was the same. It notes its waits, sends and patches too, as each is stored before the next step.
 
 Where instances go different ways, marks cannot show which way one went. So after each step, only one other
-is usual: the first that the worker has seen there. Any other stores an entry before it runs.
+is usual: the first that the worker has seen there. Any other stores an entry before it runs. So does a step
+that already has one, which would otherwise say that it is not running.
 """
 
 import linecache
@@ -20,6 +21,9 @@ UNKNOWN = "?"
 """Stands for any step."""
 _MOST_STEPS = 10_000
 
+After = tuple[str, int, int]
+"""The name and site of the checkpointed step that had ended last, and the site of a cheap one since then."""
+
 
 class StepMarks(NamedTuple):
     """What to note of a step, with spaces between the marks."""
@@ -29,7 +33,7 @@ class StepMarks(NamedTuple):
 
 
 _UNKNOWN_STEP = StepMarks(UNKNOWN, UNKNOWN)
-_of_steps: dict[tuple[str, Place, tuple[str, int]], StepMarks] = {}
+_of_steps: dict[tuple[str, Place, After, bool], StepMarks] = {}
 
 
 class Begun(NamedTuple):
@@ -40,6 +44,10 @@ class Begun(NamedTuple):
     """Whether one instance can come to its site again."""
     after: int = 0
     """The name of the checkpointed step that had ended last, if there was one."""
+    after_cheap: int = 0
+    """The site of the last cheap step since then."""
+    is_cheap: int = 0
+    """Whether it has no checkpoint of its own, so that it can have ended and left no entry."""
 
     @classmethod
     def read(cls, mark: str) -> Self:
@@ -65,24 +73,34 @@ class DeadCode(NamedTuple):
     def is_unknown(self) -> bool:
         return UNKNOWN in self.marks
 
+    def usual_after(self, name: int, recorded_sites: set[int]) -> list[Begun]:
+        """Return the steps that can have begun after the one with this name, and left no entry."""
+        steps, found = [step for step in self.usual_steps if step.after == name], list[Begun]()
+        sites = {0, *recorded_sites}
+        while more := [step for step in steps if step.after_cheap in sites and step not in found]:
+            found += more
+            sites |= {step.site for step in more}
+        return found
+
     def has_same_files(self) -> bool:
         """Whether it had the files that have led to the current call."""
         return all(_of_file(line.file) in self.marks for line in source.lines_here())
 
 
-def of_step(name: str, place: Place, after: tuple[str, int]) -> StepMarks:
-    """Return the marks of the step that is being called, after the one with that name and site."""
-    if (marks := _of_steps.get(key := (name, place, after))) is None:
+def of_step(name: str, place: Place, after: After, checkpoints: bool) -> StepMarks:
+    """Return the marks of the step that is being called."""
+    if (marks := _of_steps.get(key := (name, place, after, checkpoints))) is None:
         if len(_of_steps) >= _MOST_STEPS:  # their names are made up as they go
             return _UNKNOWN_STEP
         repeats = place.has_twin or source.is_in_loop()
-        own = f"{checksum(name):x}:{place.site:x}:{repeats:d}:{checksum(after[0]):x}"
+        begun = Begun(checksum(name), place.site, repeats, checksum(after[0]), after[2], not checkpoints)
+        own = ":".join(f"{each:x}" for each in begun)
         plain = " ".join([f"s:{own}", *sorted(map(_of_file, source.files_here()))])
         marks = _of_steps[key] = StepMarks(plain, f"{plain} u:{own}")
     return marks
 
 
-def is_usual(step: StepMarks, after: tuple[str, int], usual: dict[tuple[str, int], str]) -> bool:
+def is_usual(step: StepMarks, after: After, usual: dict[After, str]) -> bool:
     """The first step that is asked about after another becomes the usual one there."""
     return step is not _UNKNOWN_STEP and usual.setdefault(after, step.plain) == step.plain
 
