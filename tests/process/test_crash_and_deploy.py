@@ -434,8 +434,10 @@ def test_so_does_one_in_a_cheap_step(stack, deploy, first, is_usual):
     assert sorted(stack.journal.events()) == ["billing", "pay", "pay"]
 
 
-def test_so_does_one_in_the_step_after_a_cheap_one_that_is_now_passed_by(stack, deploy):
-    lines = f"{CHEAP}; if len(body) < {{}}:;     ctx.step(look); {WALLET}"
+@pytest.mark.parametrize("wait", ["pass", "ctx.sleep(0.01)"])
+@pytest.mark.parametrize("payment", ["ctx.step(hold)", WALLET])
+def test_so_does_one_below_a_cheap_step_that_is_now_passed_by(stack, deploy, payment, wait):
+    lines = f"{CHEAP}; if len(body) < {{}}:;     ctx.step(look);     {payment}; {wait}; {AUDIT}"
     instance_id = crash_in(stack, deploy, lines.format(1), 1)
     deploy(lines.format(0), wait=False)
     assert "in one branch" in stack.wait_status(instance_id, "paused").error

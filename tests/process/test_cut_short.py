@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from tests.support.journal import is_open, note, pass_gate, until
-from worker import App, Limit, Retry, step
+from worker import App, Limit, Retry, RetryLaterError, step
 
 
 def charging(**options):
@@ -113,3 +113,28 @@ def test_so_does_the_failure_of_another_task(stack, options, meanwhile):
     stack.journal.open("mended")
     assert "vet" in stack.wait_status(instance_id, "failed").error
     assert [each for each in stack.journal.events() if each != "charge"] == ["refund"]
+
+
+@pytest.mark.parametrize("again", [False, ConnectionError(), RetryLaterError(2.1)], ids=repr)
+def test_a_cheap_step_above_it_has_no_second_outcome_that_could_hide_it(stack, again):
+    charge, outcomes = charging(), [True, again]
+
+    @step(checkpoint=False, retry=Retry(attempts=1))
+    def look():
+        note("look")
+        if isinstance(outcome := outcomes.pop(0) if outcomes else True, Exception):
+            raise outcome
+        return outcome
+
+    def job(ctx, body):
+        if ctx.step(look):
+            ctx.step(charge)
+            ctx.add_compensation(note, "refund")
+        ctx.step(note, "ship")
+
+    app, instance_id = crash(stack, job)
+    stack.journal.open("mended")
+    stack.client.cancel(instance_id)
+    stack.embed(app)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["look", "charge", "charge", "refund"]

@@ -232,22 +232,28 @@ def test_hung_threads_are_abandoned_and_take_no_room(stack, monkeypatch):
     stack.journal.wait("refused", 5)
 
 
-def test_a_step_without_a_checkpoint_is_stored_with_the_next_one(stack):
+def test_steps_without_a_checkpoint_are_stored_together_before_the_next_one_begins(stack):
     app = App()
+
+    def hold(gate):
+        note(gate)
+        pass_gate(gate)
 
     @app.process
     def job(ctx, body):
         ctx.step(step(name="cheap", checkpoint=False)(lambda: 1))
-        ctx.step(step(name="dear")(lambda: (note("in dear"), pass_gate("go"))))
-        pass_gate("end")
+        ctx.step(step(name="cheap too", checkpoint=False)(lambda: hold("cheap")))
+        ctx.step(step(name="dear")(lambda: hold("dear")))
 
     stack.embed(app)
     handle = stack.client.start(job, {})
-    stack.journal.wait("in dear")
+    stack.journal.wait("cheap")
     assert stack.client.get(handle.id).steps == []
-    stack.journal.open("go")
-    assert {each.name for each in until(lambda: stack.client.get(handle.id).steps)} == {"cheap#1", "dear#1"}
-    stack.journal.open("end")
+    stack.journal.open("cheap")
+    stack.journal.wait("dear")
+    states = {each.name: each.state for each in stack.client.get(handle.id).steps}
+    assert states == {"cheap#1": "done", "cheap too#1": "done", "dear#1": "running"}
+    stack.journal.open("dear")
 
 
 @pytest.mark.parametrize(

@@ -107,10 +107,10 @@ def step(
 
     `retry` is three attempts by default, and one for an `at_most_once` step. `timeout` is for each
     attempt: it cancels an async step, and abandons the thread of any other, which runs on unheeded.
-    `checkpoint=False` stores the outcome with the next checkpoint. `at_most_once=True` raises
-    `StepInterruptedError` after a crash, instead of running the step again. The exceptions in `raises` are
-    outcomes: they are not retried, and the process gets them as themselves. Each attempt waits for its turn
-    under `limit`.
+    `checkpoint=False` stores the outcome with the next write, at the latest before a checkpointed step
+    begins. `at_most_once=True` raises `StepInterruptedError` after a crash, instead of running the step
+    again. The exceptions in `raises` are outcomes: they are not retried, and the process gets them as
+    themselves. Each attempt waits for its turn under `limit`.
     """
     if function is not None and not callable(function):
         raise DefinitionError("@step takes its options by name, as in @step(name=...)")

@@ -127,7 +127,7 @@ class StepCall(Call):
                 instance.checkpoints.record(CUT_SHORT + self.key, mark)
             if options.checkpoint or record.state != "done":
                 await instance.checkpoints.commit()
-            elif self.driver is not None:
+            else:  # run again, it could fail or lead elsewhere, and so hide the next step
                 journal.contested = True
             spare, self.is_on_record = False, True
         return record
@@ -170,7 +170,7 @@ class StepCall(Call):
         )
         if options.at_most_once:
             instance.journal.write(self, "started", b"", started, attempt)
-        elif must_store or is_contested:
+        elif must_store or self.driver is not None:
             instance.journal.write(self, "running", b"", started, attempt - 1)
         if must_store:
             instance.journal.contested, self.is_on_record = False, True
