@@ -82,7 +82,6 @@ class Call:
     """How often it has waited in memory for a child."""
     driver: asyncio.Task[None] | None = None
     """The task that performs it, if the run has several."""
-    in_user_code = abandoned = False
     future: asyncio.Future[None]
     """What its task awaits, if the run has several."""
     context: Context
@@ -96,8 +95,9 @@ class Call:
         place: source.Place | None = None,
     ) -> None:
         self.instance = instance
-        # Read many times for each step, which is slow while they are only the class's.
-        self.entry = self.tie = self.position = self.driver = self.wait = None
+        # Every step uses these. To read the class's is slow, and to add one later makes all of them slow.
+        self.entry = self.tie = self.position = self.driver = self.wait = self.outcome = None
+        self.in_user_code = self.abandoned = False
         self.name = name
         self.what = what
         self.digests = digests

@@ -16,17 +16,18 @@ if TYPE_CHECKING:
 
 
 class FirstCheckpoint:
-    origin: Origin | None = None
-    """None in a resumed run."""
-    key: str | None = None
-    duplicate_of: str | None = None
-    is_rerun = False
-    """Whether its duplicate key stays with another instance."""
-    salts = True
-    """False for an instance of format 1, which keeps the idempotency keys that it had."""
-    salt = ""
-    """Goes into the idempotency keys of later calls. Two like messages have the same keys until then."""
-    _first: str | None = None
+    def __init__(self) -> None:
+        self.origin: Origin | None = None
+        """None in a resumed run."""
+        self.key: str | None = None
+        self.duplicate_of: str | None = None
+        self.is_rerun = False
+        """Whether its duplicate key stays with another instance."""
+        self.salts = True
+        """False for an instance of format 1, which keeps the idempotency keys that it had."""
+        self.salt = ""
+        """Goes into the idempotency keys of later calls. Two like messages have the same keys until then."""
+        self._first: str | None = None
 
     def note_explicit(self, call: Call, key: str | None) -> None:
         """Note a checkpoint or transaction. Only the process's first can bring a duplicate key."""

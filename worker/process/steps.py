@@ -42,8 +42,6 @@ class StepCall(Call):
     """One call of a step, through all its attempts."""
 
     duplicate_key: str | None = None
-    is_on_record = False
-    """Whether a stored entry says that the idempotency key is this call's."""
     held_up: RunningStep | None = None
     """An attempt that has asked for that key, and not got it."""
     progress: bytes | None = None
@@ -62,7 +60,9 @@ class StepCall(Call):
         Call.__init__(self, instance, definition.name, definition.what, identity, place)
         self.definition = definition
         self.work = work
-        self.progress = self._throttle = None
+        self.progress = self._throttle = self._live = None
+        self.is_on_record = False
+        """Whether a stored entry says that the idempotency key is this call's."""
         self._after = after = instance.last_step
         self._marks = marks.of_step(definition.name, self.place, after, definition.options.checkpoint)
 

@@ -102,18 +102,15 @@ class Entrance:
 class Arrival:
     """A usable message, until it is confirmed."""
 
-    confirmed = False
-    stands_for: Address | None = None
-    """The stored instance: its own, or the original of a duplicate."""
-    is_duplicate = False
-    _original_is_settled = False
-
     def __init__(self, entrance: Entrance, delivery: Delivery, argument: Any, new: NewInstance) -> None:
         self.entrance = entrance
         self.delivery = delivery
         self.argument = argument
         self.new = new
         self.confirming = entrance.policy.confirming
+        self.confirmed = self.is_duplicate = self._original_is_settled = False
+        self.stands_for: Address | None = None
+        """The stored instance: its own, or the original of a duplicate."""
 
     async def before_checkpoint(self) -> bool:
         """Return whether the instance may be stored."""
