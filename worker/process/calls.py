@@ -95,7 +95,7 @@ class Call:
         place: source.Place | None = None,
     ) -> None:
         self.instance = instance
-        # Every step uses these. To read the class's is slow, and to add one later makes all of them slow.
+        # Set here for speed: an attribute that an object gets later can cost it a dictionary of its own.
         self.entry = self.tie = self.position = self.driver = self.wait = self.outcome = None
         self.in_user_code = self.abandoned = False
         self.name = name

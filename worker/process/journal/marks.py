@@ -5,8 +5,8 @@ one before it and its files. That shows which steps can have been in flight when
 its code was the same. It notes its waits, sends and patches too, as each is stored before the next step.
 
 Where instances go different ways, marks cannot show which way one went. So after each step, only one other
-is usual: the first that the worker has seen there. Any other stores an entry before it runs. So does a step
-that already has one, which would otherwise say that it is not running.
+is usual: the first that the worker has seen there. Any other stores a "running" entry before it begins. So
+does a step that already has an entry, as after a failed attempt, since that entry would say otherwise.
 """
 
 import linecache
