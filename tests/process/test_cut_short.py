@@ -115,6 +115,59 @@ def test_so_does_the_failure_of_another_task(stack, options, meanwhile):
     assert [each for each in stack.journal.events() if each != "charge"] == ["refund"]
 
 
+@pytest.mark.parametrize("items", ["a", "ab"])
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_cancel_arrives_at_the_step_after_a_cheap_one_that_was_in_flight(stack, is_async, items):
+    """Its worker has run that step for another instance, and in the round before."""
+
+    @step(checkpoint=False)
+    def look(is_slow):
+        if is_slow:
+            note("look")
+            pass_gate("go")
+
+    def job(ctx, body):
+        for item in items:
+            ctx.step(look, bool(body) and item == items[-1])
+            ctx.step(note, "charge")
+
+    async def async_job(ctx, body):
+        for item in items:
+            await ctx.step(look, bool(body) and item == items[-1])
+            await ctx.step(note, "charge")
+
+    app = App()
+    app.process(name="job")(async_job if is_async else job)
+    worker = stack.embed(app)
+    stack.wait_status(stack.client.start("job", {}).id, "completed")
+    instance_id = stack.client.start("job", {"is_slow": True}).id
+    stack.journal.wait("look")
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    stack.client.cancel(instance_id)
+    stack.embed(app)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == [*["charge"] * (2 * len(items) - 1), "look", "look"]
+
+
+def test_a_step_that_is_first_in_its_run_and_follows_a_cheap_one_is_finished_before_a_cancel(stack):
+    charge = charging()
+
+    def job(ctx, body):
+        ctx.step(step(name="look", checkpoint=False)(lambda: note("look")))
+        ctx.sleep(0.01)
+        ctx.step(charge)
+        ctx.add_compensation(note, "refund")
+        ctx.step(note, "ship")
+
+    app, instance_id = crash(stack, job)
+    stack.journal.open("mended")
+    stack.client.cancel(instance_id)
+    stack.embed(app)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["look", "charge", "charge", "refund"]
+
+
 @pytest.mark.parametrize("again", [False, ConnectionError(), RetryLaterError(2.1)], ids=repr)
 def test_a_cheap_step_above_it_has_no_second_outcome_that_could_hide_it(stack, again):
     charge, outcomes = charging(), [True, again]

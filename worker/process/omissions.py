@@ -1,4 +1,4 @@
-"""What a deploy can keep from the end of an instance: a cancel that had arrived, or a compensation."""
+"""What a deploy can keep from the end of an instance: an effect, a cancel, or a compensation."""
 
 import math
 from contextlib import suppress
@@ -6,6 +6,7 @@ from contextlib import suppress
 from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.process.journal import mismatches, source
+from worker.process.journal.branching import calls_from
 from worker.process.journal.journal import INTERRUPTION
 from worker.process.journal.keys import task_of
 from worker.process.journal.mismatches import MismatchError
@@ -19,13 +20,15 @@ _CANCELLED = f"{ACCEPTED}cancelled"
 def checked(instance: Instance, ending: Ending) -> Ending:
     """Return how a resumed run ends, which is paused if the code has left something out."""
     journal, standing, mismatch = instance.journal, instance.standing, None
-    if standing.halt != "ended" or UNDOING in journal.records or not instance.flow.is_in_earnest:
+    if not standing.is_over or UNDOING in journal.records or not instance.flow.is_in_earnest:
         return ending
     if ending.kind == "completed" and standing.cancel_requested and (key := journal.unheard_cancel()):
         if _CANCELLED in journal.records:
             ending = Ending("cancelled")
         else:
             mismatch = mismatches.cancel_lost(key, journal.entries[key], _CANCELLED)
+    elif ending.kind in ("completed", "restarted"):
+        mismatch = _lost_effect(instance)
     if ending.kind in ("failed", "cancelled"):
         mismatch = lost_compensation(instance, has_failed=ending.failure is not None)
     if mismatch is None:
@@ -33,6 +36,14 @@ def checked(instance: Instance, ending: Ending) -> Ending:
     with suppress(Unwind):
         journal.pause(mismatch)
     return Ending("paused")
+
+
+def _lost_effect(instance: Instance) -> MismatchError | None:
+    """A branch that only returns has no call at which the instance could have paused."""
+    calls = calls_from(source.first_line_of(instance.process.function))
+    if (matcher := instance.journal.matcher) and (keys := matcher.paths.returned_above("", calls)):
+        return matcher.rounds.returned_above(keys)
+    return instance.crash.returned_above(calls) if instance.standing.in_doubt else None
 
 
 def lost_compensation(instance: Instance, *, has_failed: bool = False) -> MismatchError | None:

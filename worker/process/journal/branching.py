@@ -43,6 +43,16 @@ def turns(path: tuple[source.Line, ...]) -> list[Turn]:
     return [each for each in found if each.rivals]
 
 
+@lru_cache(maxsize=1024)
+def calls_from(beginning: tuple[source.Line, ...]) -> set[Mark]:
+    """Return all that the function of a process or a task can lead to."""
+    found = set[Mark]()
+    for stage in (Stage(line, 0) for line in beginning):
+        body = _lines(stage.function.body if stage.function else [])
+        found |= stage.marks(body) | stage.within(body)
+    return found
+
+
 def may_come_to(name: str) -> bool:
     """Whether the lines that can follow the current call lead to this name, or cannot be read."""
     for line in source.lines_here():

@@ -3,7 +3,7 @@
 With the same code, that is into the next step. A deploy can have put calls and patches above that step.
 """
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Set
 from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,7 +13,8 @@ from worker.process.journal.keys import split_key
 from worker.process.journal.marks import Begun, DeadCode
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.source import checksum
-from worker.process.journal.ties import IN_FLIGHT
+from worker.process.journal.stages import Mark
+from worker.process.journal.ties import IN_FLIGHT, is_loose
 from worker.store.records import ACCEPTED, DOUBT, PATCH, Record
 
 if TYPE_CHECKING:
@@ -69,11 +70,6 @@ class Crash:
         if call.entry is not None and call.entry.position is not None:
             return Nearness()
         own = checksum(call.name), call.site
-        begun_by = frozenset(
-            code
-            for code in self._suspects
-            if code.is_unknown or any((step.name, step.site) == own for step in self._candidates([code]))
-        )
         is_free = call.entry is None or self._is_kept  # or else the dead code has made it
         new_to = frozenset(code for code in self._suspects if is_free and not self._has(code, call))
         if self.guessed and call.entry is None:
@@ -82,27 +78,64 @@ class Crash:
         if call.entry is None:
             self._check_path(call)
             self._called.add(own[0])
+            if call.ends_cheap_steps:
+                self._clear(self._stopped_in_cheap_steps() - new_to)
         if new_to and not self._is_kept:  # Redis forgets the crash at the next checkpoint
             self._store()
             self._instance.journal.contested = True  # stored before this call, in case of another crash
+        begun_by = frozenset(
+            code
+            for code in self._suspects
+            if code.is_unknown or any((step.name, step.site) == own for step in self._candidates([code]))
+        )
         below = {step.site for step in self._candidates(self._suspects)}
         return Nearness(new_to, begun_by, bool(begun_by) or any(map(source.is_made_below, below)))
 
     def settle(self, call: "Call") -> None:
         """A step has run, which clears the dead code that can have come no further."""
         near, is_last = call.nearness or Nearness(), self._instance.journal.order.head is None
-        self._suspects -= (self._suspects if is_last else near.begun_by) - near.new_to
         self._ended.append(checksum(call.name))
         self._recorded_sites.add(call.site)
-        self._instance.standing.in_doubt &= bool(self._suspects)
-        if self._is_kept:
-            self._store()
+        self._clear((self._suspects if is_last else near.begun_by) - near.new_to)
 
     def may_be_further(self) -> bool:
         """At the end of the process: whether the dead code was another, and so may have gone on."""
+        return self._is_kept or bool(self._others())
+
+    def returned_above(self, calls: Iterable[Mark]) -> MismatchError | None:
+        """At the end of the process, which has these calls: whether one of them may have been in flight."""
+        # Lines that are written twice stay in doubt, as each may be new. This one has been run to the last.
+        twins = {entry.site for entry in self._instance.journal.entries.values() if entry.has_twin}
+        run_again = twins & {self._instance.last_step[1]} if self._is_kept else set()
+        for code in self._others():
+            steps = self._unseen_in_flight(code, is_in_loop=True)
+            steps = [step for step in steps if not step.is_cheap and step.site not in run_again]
+            if _verdict(code) not in self._instance.journal.records and _are_among(steps, calls):
+                return mismatches.returned_above_crash(_verdict(code))
+        return None
+
+    def _others(self) -> list[DeadCode]:
         files = marks.of_files(self._instance.process.function)
         others = (code for code in self._suspects if not (code.is_unknown or code.marks.issuperset(files)))
-        return self._is_kept or any(others)
+        return sorted(others, key=attrgetter("text"))
+
+    def _stopped_in_cheap_steps(self) -> set[DeadCode]:
+        """Return the dead code that cannot have begun any checkpointed step which is still to come."""
+        journal = self._instance.journal
+        if not all(journal.has_placed(key) or is_loose(entry) for key, entry in journal.entries.items()):
+            return set()
+        return {
+            code
+            for code in self._suspects
+            if not code.is_unknown
+            and all(step.is_cheap for step in self._unseen_in_flight(code, is_in_loop=True))
+        }
+
+    def _clear(self, codes: Set[DeadCode]) -> None:
+        self._suspects -= codes
+        self._instance.standing.in_doubt &= bool(self._suspects)
+        if self._is_kept:
+            self._store()
 
     def _store(self) -> None:
         text = ";".join(sorted(code.text for code in self._suspects))
@@ -128,11 +161,11 @@ class Crash:
         is_edited = any(site != call.site and not source.is_still_made(site) for site in sites)
         return is_edited or code.has_same_files()
 
-    def _unseen_in_flight(self, code: DeadCode) -> list[Begun]:
+    def _unseen_in_flight(self, code: DeadCode, *, is_in_loop: bool) -> list[Begun]:
         """Return the steps that dead code can have been in, and left no entry of."""
         known = {step.after for step in code.steps}
         last = next((name for name in reversed(self._ended) if name in known), 0)
-        steps, is_in_loop = code.usual_after(last, self._recorded_sites), source.is_in_loop()
+        steps = code.usual_after(last, self._recorded_sites)
         steps = [step for step in steps if not (step.is_cheap and step.name in self._called)]
         return [
             each for each in steps if (each.repeats and is_in_loop) or each.site not in self._recorded_sites
@@ -141,16 +174,15 @@ class Crash:
     def _check_path(self, call: "Call") -> None:
         journal = self._instance.journal
         for code in () if journal.unheard_cancel() else sorted(self._suspects, key=attrgetter("text")):
-            verdict = f"{ACCEPTED}crash-path:{checksum(code.text):x}"
-            if verdict in journal.records or code.has_same_files():
+            if _verdict(code) in journal.records or code.has_same_files():
                 continue
-            steps, name = self._unseen_in_flight(code), checksum(call.name)
+            steps, name = self._unseen_in_flight(code, is_in_loop=source.is_in_loop()), checksum(call.name)
             own = (step.site for step in steps if step.name == name)
             if any(site == call.site or not source.is_still_made(site) for site in own):
                 # It is that step, if only in an edited line. But cheap ones may have run on the way to it.
                 steps = [step for step in steps if step.is_cheap and not step.repeats and step.name != name]
             if any(step.site == call.site for step in steps) or _are_in_another_branch(steps):
-                journal.pause(mismatches.other_path_after_crash(call, verdict))
+                journal.pause(mismatches.other_path_after_crash(call, _verdict(code)))
 
     def _check_guess(self, strangers: Iterable[DeadCode], call: "Call", field: str, patched: Record) -> None:
         """Code from which the patch has been cleaned out lacks it too, and takes the new path."""
@@ -165,8 +197,17 @@ class Crash:
             )
 
 
-def _are_in_another_branch(steps: Iterable[Begun]) -> bool:
+def _verdict(code: DeadCode) -> str:
+    """Return the field that lets the instance turn away from the step that this code may have been in."""
+    return f"{ACCEPTED}crash-path:{checksum(code.text):x}"
+
+
+def _are_in_another_branch(steps: list[Begun]) -> bool:
     """Whether the run has turned away from any of these."""
+    rivals = (each for turn in turns(source.lines_here()) for each in turn.rivals) if steps else ()
+    return _are_among(steps, rivals)
+
+
+def _are_among(steps: list[Begun], calls: Iterable[Mark]) -> bool:
     begun = {mark for step in steps for mark in (step.name, step.site)}
-    rivals = (each for turn in turns(source.lines_here()) for each in turn.rivals) if begun else ()
-    return any((checksum(each) if isinstance(each, str) else each) in begun for each in rivals)
+    return any((checksum(each) if isinstance(each, str) else each) in begun for each in calls)

@@ -269,7 +269,7 @@ class Journal:
     def pause(self, mismatch: MismatchError) -> NoReturn:
         self._checkpoints.take_changed()  # they rest on a reading of the journal that has proved wrong
         verdict = None
-        if mismatch.on_resume is not None and self._standing.halt in (None, "ended"):
+        if mismatch.on_resume is not None and (self._standing.halt is None or self._standing.is_over):
             of, record = mismatch.on_resume
             field = of if isinstance(of, str) else of.field
             words = zlib.crc32(f"{field} {mismatch}".encode(errors="replace"))

@@ -6,7 +6,8 @@ its code was the same. It notes its waits, sends and patches too, as each is sto
 
 Where instances go different ways, marks cannot show which way one went. So after each step, only one other
 is usual: the first that the worker has seen there. Any other stores a "running" entry before it begins. So
-does a step that already has an entry, as after a failed attempt, since that entry would say otherwise.
+does a step that already has an entry, as after a failed attempt, since that entry would say otherwise, and
+so does a checkpointed step after a cheap one.
 """
 
 import linecache
@@ -30,9 +31,10 @@ class StepMarks(NamedTuple):
 
     plain: str
     as_usual: str
+    """Empty if it is never usual."""
 
 
-_UNKNOWN_STEP = StepMarks(UNKNOWN, UNKNOWN)
+_UNKNOWN_STEP = StepMarks(UNKNOWN, "")
 _of_steps: dict[tuple[str, Place, After, bool], StepMarks] = {}
 
 
@@ -96,13 +98,13 @@ def of_step(name: str, place: Place, after: After, checkpoints: bool) -> StepMar
         begun = Begun(checksum(name), place.site, repeats, checksum(after[0]), after[2], not checkpoints)
         own = ":".join(f"{each:x}" for each in begun)
         plain = " ".join([f"s:{own}", *sorted(map(_of_file, source.files_here()))])
-        marks = _of_steps[key] = StepMarks(plain, f"{plain} u:{own}")
+        marks = _of_steps[key] = StepMarks(plain, "" if checkpoints and after[2] else f"{plain} u:{own}")
     return marks
 
 
 def is_usual(step: StepMarks, after: After, usual: dict[After, str]) -> bool:
     """The first step that is asked about after another becomes the usual one there."""
-    return step is not _UNKNOWN_STEP and usual.setdefault(after, step.plain) == step.plain
+    return bool(step.as_usual) and usual.setdefault(after, step.plain) == step.plain
 
 
 @lru_cache(maxsize=_MOST_STEPS)

@@ -99,6 +99,12 @@ class Matcher:
         else:  # so that the rest of this branch is not taken for those calls
             self.ledger.passed.update(each.key for each in forsaken if not each.is_in_loop)
 
+    def note_return(self, task: str) -> None:
+        """A task's function has returned."""
+        keys = self.paths.returned_above(task)
+        if mismatch := self.rounds.returned_above(keys):
+            self.doubts.add(keys[0], mismatch)
+
     def take_replaced(self) -> list[str]:
         """Return the entries whose tie has changed."""
         if self._ties is None:

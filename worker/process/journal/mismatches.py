@@ -39,6 +39,10 @@ def _instead(call: "Call", key: str, entry: Record) -> str:
     return f"the code calls {call_words(call)} where the journal has {_words(key, entry.what)}"
 
 
+def _has_run(key: str, entry: Record) -> str:
+    return f"{_words(key, entry.what)} {'has' if entry.state == 'done' else 'may have'} run already"
+
+
 def _if_new(call: "Call") -> str:
     naming = "" if call.name.startswith(":") else "give it a name of its own with @step(name=...), or "
     return f"If the call is new, {naming}{_VERSION}"
@@ -127,7 +131,7 @@ def moved_and_edited(call: "Call", key: str, entry: Record, verdict: str) -> Mis
 
 def other_path(call: "Call", key: str, entry: Record, verdict: str) -> MismatchError:
     return MismatchError(
-        f"the code calls {call_words(call)} in one branch, but {_words(key, entry.what)} has run already in "
+        f"the code calls {call_words(call)} in one branch, but {_has_run(key, entry)} in "
         "another, so both would have their effect. Let this instance take the branch that it took: put what "
         f"now decides it under ctx.patched, or {_VERSION}. If both are meant to run, `worker resume` goes on",
         (verdict, Record.instant("accepted")),
@@ -139,6 +143,24 @@ def other_path_after_crash(call: "Call", verdict: str) -> MismatchError:
         f"after a deploy, the code calls {call_words(call)} in one branch, but a step of another may have "
         "been in flight when its worker died, so both could have their effect. Put what now decides it under "
         f"ctx.patched, or {_VERSION}. If no such step has run for this instance, `worker resume` goes on",
+        (verdict, Record.instant("accepted")),
+    )
+
+
+def returned_above(key: str, entry: Record, verdict: str) -> MismatchError:
+    return MismatchError(
+        f"{_has_run(key, entry)}, but the code now ends without coming to it, as if it had not. Let this "
+        f"instance take the branch that it took: put what now decides it under ctx.patched, or {_VERSION}. "
+        "If that effect may stand with nothing after it, `worker resume` goes on",
+        (verdict, Record.instant("accepted")),
+    )
+
+
+def returned_above_crash(verdict: str) -> MismatchError:
+    return MismatchError(
+        "after a deploy, the code ends without coming to a step that may have been in flight when its worker "
+        f"died. Put what now decides that under ctx.patched, or {_VERSION}. If no such step has run for this "
+        "instance, `worker resume` goes on",
         (verdict, Record.instant("accepted")),
     )
 

@@ -132,9 +132,7 @@ def files_here() -> set[str]:
 
 
 def files_of(function: Callable[..., object]) -> list[tuple[str, str | None]]:
-    if isinstance(function := inspect.unwrap(function), FunctionType):
-        return files_near(function.__code__.co_filename, function.__globals__.get("__package__"))
-    return []
+    return [each for line in first_line_of(function) for each in files_near(line.file, line.package)]
 
 
 class Line(NamedTuple):
@@ -186,6 +184,15 @@ def line_before(coroutine: object) -> tuple[Line, ...]:
     """Return where a task is to begin, unless that is none of the user's code."""
     frame = getattr(coroutine, "cr_frame", None)
     return (line_of(frame),) if frame and is_users(frame) else ()
+
+
+def first_line_of(function: Callable[..., object]) -> tuple[Line, ...]:
+    """Return where a process begins, unless it is no plain function."""
+    if not isinstance(function := inspect.unwrap(function), FunctionType):
+        return ()
+    return (
+        Line(function.__code__, function.__code__.co_filename, function.__globals__.get("__package__"), 0),
+    )
 
 
 def line_of(frame: FrameType) -> Line:

@@ -65,6 +65,12 @@ class Branch:
             child.forsaken = [*self.forsaken, *matcher.paths.note_task(self.suffix, child.suffix, coroutine)]
         return child
 
+    def note_return(self) -> None:
+        """Its function has returned, which new code may do above a recorded effect."""
+        flow = self.flow
+        if flow and flow.journal.matcher and flow.is_in_earnest and not (flow.standing.halt or self.told):
+            flow.journal.matcher.note_return(self.suffix)
+
     def is_cleaning_up(self) -> bool:
         """Whether its code, which must be what runs now, is in a `finally` block."""
         return self.in_finally or source.is_in_finally()

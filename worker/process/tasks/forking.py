@@ -54,7 +54,7 @@ def _fork(
     context = options["context"] = (options.get("context") or contextvars.copy_context()).copy()
     context.run(current_branch.set, branch)
     identity = instance.address.local + branch.suffix
-    task = branch.task = _Fork(_run(coroutine, scheduler.cancelling), identity, **options)
+    task = branch.task = _Fork(_run(coroutine, branch, scheduler.cancelling), identity, **options)
     task.branch = branch
     task.add_done_callback(lambda _: coroutine.close())  # in case it was cancelled before it began
     if instance.flow.unawaited:
@@ -63,12 +63,14 @@ def _fork(
     return task
 
 
-async def _run(coroutine: Coroutine[Any, Any, Any], cancelling: Cancelling) -> Any:
+async def _run(coroutine: Coroutine[Any, Any, Any], branch: Branch, cancelling: Cancelling) -> Any:
     try:
-        return await coroutine
+        result = await coroutine
     except InstanceCancelledError:
         await cancelling.hold_back()
         raise
+    branch.note_return()
+    return result
 
 
 def _fork_in_order(instance: "Instance", parent: Branch, coroutine: Any, given: object) -> None:
