@@ -1,4 +1,6 @@
-"""New code that ends above a step which has run, or may have, does not pass for a completed instance."""
+"""New code that skips a step which has run, or ends above it, does not complete as if it had not."""
+
+import re
 
 import pytest
 
@@ -36,7 +38,7 @@ def test_it_pauses_above_a_step_in_flight_and_a_rollback_goes_on(stack, deploy, 
     before, after = before_and_after(shape)
     instance_id = crash_in(stack, deploy, before, 1)
     deploy(after, wait=False)
-    assert "ends without coming to" in stack.wait_status(instance_id, "paused").error
+    assert re.search("without coming to|no longer comes to", stack.wait_status(instance_id, "paused").error)
     assert "ship" not in stack.journal.events()
 
     deploy(before)
@@ -51,7 +53,7 @@ def test_it_pauses_above_a_recorded_step_and_one_resume_accepts_that(stack, depl
     stack.journal.open("go")
     found = go_on(stack, deploy, *before_and_after(shape), "paused")
     assert "step pay#1" in found.error
-    assert "has run already, but the code now ends without coming to it" in found.error
+    assert "has run already, but the code, which still has that call, no longer comes" in found.error
 
     stack.client.resume(found.id)
     assert stack.wait_status(found.id, "completed").result == "blocked"
@@ -96,3 +98,50 @@ def test_a_last_step_that_has_been_removed_is_no_reason_to_pause(stack, deploy, 
     instance_id = crash_in(stack, deploy, f"{LOOK}; ctx.step(pay, 'slow', {key}); return 1", 1)
     deploy(f"{LOOK}; return 2", wait=False)
     assert stack.wait_status(instance_id, "completed").result == 2
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        f"if ON:;     {PAY}",
+        f"def one():;     if not ON:;         return;     {PAY}; one()",
+        f"is_on = ON; is_on and {PAY}",
+        f"items = 'a' * ON; for item in items:;     {PAY}",
+        f"if ON:;     await {PAY}",
+    ],
+)
+def test_it_pauses_if_it_skips_a_recorded_step_on_its_way_to_a_recorded_wait(stack, deploy, lines):
+    stack.journal.open("go")
+    found = go_on(stack, deploy, lines.replace("ON", "True"), lines.replace("ON", "False"), "paused")
+    assert "step pay#1 (tests.support.deploys:pay) has run already" in found.error
+    stack.client.resume(found.id)
+    stack.wait_status(found.id, "completed")
+
+
+@pytest.mark.parametrize("above", ["pass", "await ctx.step(billing.create)"])
+def test_it_pauses_if_the_return_cuts_off_a_task_and_names_its_effects(stack, deploy, above):
+    stack.journal.open("go")
+    task = f"async def one():;     await {LOOK};     await {PAY};     await ctx.step(note, 'ship')"
+    lines = f"{task}; task = asyncio.create_task(one()); {above}; GUARD; await task"
+    after = lines.replace("GUARD", "if not body:;     return")
+    assert "note#1@one:1" in go_on(stack, deploy, lines.replace("GUARD", "pass"), after, "paused").error
+
+
+@pytest.mark.parametrize("first", ["pass", LOOK])
+@pytest.mark.parametrize("other", ["return 'by hand'", "ctx.step(note, 'by hand');     return 'by hand'"])
+def test_a_run_that_acts_on_being_recovered_is_free_to_after_a_deploy_too(stack, deploy, first, other):
+    lines = f"{first}; if ctx.recovered:;     {other}; {PAY}"
+    instance_id = crash_in(stack, deploy, lines, 1)
+    deploy(f"{lines}; pass", wait=False)
+    assert stack.wait_status(instance_id, "completed").result == "by hand"
+
+
+@pytest.mark.parametrize("then", ["ctx.step(note, 'charge')", "ctx.receive('approve')"])
+def test_a_cancel_arrives_after_a_cheap_step_in_flight_though_the_file_has_changed(stack, deploy, then):
+    look = "ctx.step(step(name='look', checkpoint=False)(lambda: pay('slow', key=False)))"
+    lines = f"{LOOK}; ctx.add_compensation(note, 'release'); {look}; {then}"
+    instance_id = crash_in(stack, deploy, lines, 1)
+    stack.client.cancel(instance_id)
+    deploy(f"{lines}; pass", wait=False)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["crm", "pay", "pay", "release"]

@@ -81,10 +81,13 @@ class Facts:
     @property
     def recovered(self) -> bool:
         """Whether the instance has ever been taken over from a worker that died."""
-        matcher = self._instance.journal.matcher
-        if matcher and self._instance.recovered and not is_only_logged(source.line_of(sys._getframe(1))):
-            matcher.paths.turns_on_purpose = True
-        return self._instance.recovered
+        instance = self._instance
+        if instance.recovered and not is_only_logged(source.line_of(sys._getframe(1))):
+            if instance.journal.matcher:
+                instance.journal.matcher.paths.turns_on_purpose = True
+            if instance.standing.in_doubt:
+                instance.crash.turns_on_purpose = True
+        return instance.recovered
 
     def add_compensation(self, function: Callable[P, object], /, *args: P.args, **kwargs: P.kwargs) -> None:
         """Add a step that runs if the instance fails or is cancelled. The last one added runs first.

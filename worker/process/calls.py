@@ -48,6 +48,7 @@ class Call:
     has_twin = property(attrgetter("place.has_twin"))
 
     is_send = False
+    is_cheap = False
     is_transaction = False
     is_compensation = False
     is_time_limit = False
@@ -58,8 +59,6 @@ class Call:
     """Whether a cancel lets it run, as it undoes or cleans up, and arrives at a later call."""
     was_cut_short = False
     """Whether an attempt may have had its effect, and left no outcome."""
-    ends_cheap_steps = False
-    """Whether it is a checkpointed step that comes after a cheap one."""
     nearness: "Nearness | None" = None
     """Only while the run is in doubt."""
     is_edited = False

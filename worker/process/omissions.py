@@ -40,10 +40,10 @@ def checked(instance: Instance, ending: Ending) -> Ending:
 
 def _lost_effect(instance: Instance) -> MismatchError | None:
     """A branch that only returns has no call at which the instance could have paused."""
-    calls = calls_from(source.first_line_of(instance.process.function))
-    if (matcher := instance.journal.matcher) and (keys := matcher.paths.returned_above("", calls)):
-        return matcher.rounds.returned_above(keys)
-    return instance.crash.returned_above(calls) if instance.standing.in_doubt else None
+    beginning = source.first_line_of(instance.process.function)
+    if (matcher := instance.journal.matcher) and (keys := matcher.skipping.at_return("", beginning)):
+        return matcher.left_out(keys)
+    return instance.crash.returned_above(calls_from(beginning)) if instance.standing.in_doubt else None
 
 
 def lost_compensation(instance: Instance, *, has_failed: bool = False) -> MismatchError | None:

@@ -57,15 +57,15 @@ class StepCall(Call):
         identity: Digests,
         place: Place | None = None,
     ) -> None:
-        self._after = after = instance.last_step
-        if after[2]:
-            self.ends_cheap_steps = definition.options.checkpoint
+        if not definition.options.checkpoint:
+            self.is_cheap = True
         Call.__init__(self, instance, definition.name, definition.what, identity, place)
         self.definition = definition
         self.work = work
         self.progress = self._throttle = self._live = None
         self.is_on_record = False
         """Whether a stored entry says that the idempotency key is this call's."""
+        self._after = after = instance.last_step
         self._marks = marks.of_step(definition.name, self.place, after, definition.options.checkpoint)
 
     def run(self) -> Coroutine[Any, Any, Any]:

@@ -31,8 +31,7 @@ class Turn(NamedTuple):
 @lru_cache(maxsize=4096)
 def turns(path: tuple[source.Line, ...]) -> list[Turn]:
     """The path of a new task ends with that task's beginning."""
-    outers = accumulate((line.checksum for line in path), initial=0)
-    stages = [Stage(line, outer) for line, outer in zip(path, outers, strict=False)]
+    stages = _stages(path)
     found: list[Turn] = []
     is_in_loop = False
     for depth, stage in enumerate(stages):
@@ -51,6 +50,18 @@ def calls_from(beginning: tuple[source.Line, ...]) -> set[Mark]:
         body = _lines(stage.function.body if stage.function else [])
         found |= stage.marks(body) | stage.within(body)
     return found
+
+
+@lru_cache(maxsize=1024)
+def calls_along(path: tuple[source.Line, ...]) -> set[Mark]:
+    """Return the calls that are written in the functions of a path, or in their helpers."""
+    stages = _stages(path)
+    return set[Mark]().union(*(each.marks(_lines(each.function.body)) for each in stages if each.function))
+
+
+def _stages(path: tuple[source.Line, ...]) -> list[Stage]:
+    outers = accumulate((line.checksum for line in path), initial=0)
+    return [Stage(line, outer) for line, outer in zip(path, outers, strict=False)]
 
 
 def may_come_to(name: str) -> bool:

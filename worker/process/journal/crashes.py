@@ -41,6 +41,8 @@ class Crash:
     def __init__(self, instance: "Instance") -> None:
         self.guessed: tuple[str, Record] | None = None
         """A patch that is false only because of the crash, and the record that would make it true."""
+        self.turns_on_purpose = False
+        """Whether the process has found `ctx.recovered` true, on which it is free to branch."""
         self._instance = instance
         entries, kept = instance.journal.entries, instance.journal.records.get(DOUBT)
         self._is_kept = kept is not None
@@ -77,9 +79,10 @@ class Crash:
             self.guessed = None
         if call.entry is None:
             self._check_path(call)
+            if self._instance.last_step[2] and not (call.is_cheap or self._is_kept):
+                self._clear(self._stopped_in_cheap_steps(new_to))
+                new_to &= self._suspects
             self._called.add(own[0])
-            if call.ends_cheap_steps:
-                self._clear(self._stopped_in_cheap_steps() - new_to)
         if new_to and not self._is_kept:  # Redis forgets the crash at the next checkpoint
             self._store()
             self._instance.journal.contested = True  # stored before this call, in case of another crash
@@ -107,7 +110,7 @@ class Crash:
         # Lines that are written twice stay in doubt, as each may be new. This one has been run to the last.
         twins = {entry.site for entry in self._instance.journal.entries.values() if entry.has_twin}
         run_again = twins & {self._instance.last_step[1]} if self._is_kept else set()
-        for code in self._others():
+        for code in () if self.turns_on_purpose else self._others():
             steps = self._unseen_in_flight(code, is_in_loop=True)
             steps = [step for step in steps if not step.is_cheap and step.site not in run_again]
             if _verdict(code) not in self._instance.journal.records and _are_among(steps, calls):
@@ -119,8 +122,8 @@ class Crash:
         others = (code for code in self._suspects if not (code.is_unknown or code.marks.issuperset(files)))
         return sorted(others, key=attrgetter("text"))
 
-    def _stopped_in_cheap_steps(self) -> set[DeadCode]:
-        """Return the dead code that cannot have begun any checkpointed step which is still to come."""
+    def _stopped_in_cheap_steps(self, new_to: Set[DeadCode]) -> set[DeadCode]:
+        """After cheap steps: return the dead code that cannot have been in this call, or in one below it."""
         journal = self._instance.journal
         if not all(journal.has_placed(key) or is_loose(entry) for key, entry in journal.entries.items()):
             return set()
@@ -128,7 +131,9 @@ class Crash:
             code
             for code in self._suspects
             if not code.is_unknown
-            and all(step.is_cheap for step in self._unseen_in_flight(code, is_in_loop=True))
+            and all(
+                step.is_cheap and code not in new_to for step in self._unseen_in_flight(code, is_in_loop=True)
+            )
         }
 
     def _clear(self, codes: Set[DeadCode]) -> None:
@@ -173,7 +178,9 @@ class Crash:
 
     def _check_path(self, call: "Call") -> None:
         journal = self._instance.journal
-        for code in () if journal.unheard_cancel() else sorted(self._suspects, key=attrgetter("text")):
+        if self.turns_on_purpose or journal.unheard_cancel():
+            return
+        for code in sorted(self._suspects, key=attrgetter("text")):
             if _verdict(code) in journal.records or code.has_same_files():
                 continue
             steps, name = self._unseen_in_flight(code, is_in_loop=source.is_in_loop()), checksum(call.name)

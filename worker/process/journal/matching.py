@@ -28,6 +28,7 @@ from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import Order
 from worker.process.journal.paths import Paths
 from worker.process.journal.rounds import Rounds
+from worker.process.journal.skipping import Skipping
 from worker.process.journal.ties import Ties, has_arguments_of, is_loose, stands_apart
 from worker.store.records import Record, Tie
 
@@ -46,6 +47,7 @@ class Matcher:
         self.doubts = Doubts(entries)
         self.guards = Guards(ledger, order, rounds)
         self.paths = Paths(ledger, order, rounds.was_cut_short)
+        self.skipping = Skipping(ledger, rounds.was_cut_short)
         self.has_run_a_call = False
         self._entries = entries
         self._order = order
@@ -85,6 +87,8 @@ class Matcher:
             self.doubts.clear(call, key)
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
             self.paths.note_given(call, self._entries[key])
+            if jumped := self.skipping.on_the_way_to(call, self._entries[key]):
+                self._doubt_left_out(jumped)
         elif not (call.is_time_limit or call.is_compensation or call.name in _NEVER_RECORDED):
             self._doubt_the_path(call)
         return key
@@ -101,9 +105,14 @@ class Matcher:
 
     def note_return(self, task: str) -> None:
         """A task's function has returned."""
-        keys = self.paths.returned_above(task)
-        if mismatch := self.rounds.returned_above(keys):
+        self._doubt_left_out(self.skipping.at_return(task))
+
+    def _doubt_left_out(self, keys: list[str]) -> None:
+        if mismatch := self.left_out(keys):
             self.doubts.add(keys[0], mismatch)
+
+    def left_out(self, keys: list[str]) -> MismatchError | None:
+        return self.rounds.left_out(keys) if keys and not self.paths.turns_on_purpose else None
 
     def take_replaced(self) -> list[str]:
         """Return the entries whose tie has changed."""

@@ -8,6 +8,7 @@ from worker.store.records import Record
 if TYPE_CHECKING:
     from worker.process.calls import Call
 
+_MOST_NAMED = 5
 _VERSION = "keep the old code as an earlier version"
 _ONLY_THOSE_ADDED = "With the code as it is, `worker resume` runs only the compensations that it has added"
 _ABOVE_CRASH = (
@@ -147,11 +148,14 @@ def other_path_after_crash(call: "Call", verdict: str) -> MismatchError:
     )
 
 
-def returned_above(key: str, entry: Record, verdict: str) -> MismatchError:
+def left_out(entries: dict[str, Record], verdict: str) -> MismatchError:
+    (key, entry), *later = entries.items()
+    names = [key for key, _ in later[:_MOST_NAMED]] + ["more"] * (len(later) > _MOST_NAMED)
+    too = f", nor to {', '.join(names)}" if later else ""
     return MismatchError(
-        f"{_has_run(key, entry)}, but the code now ends without coming to it, as if it had not. Let this "
-        f"instance take the branch that it took: put what now decides it under ctx.patched, or {_VERSION}. "
-        "If that effect may stand with nothing after it, `worker resume` goes on",
+        f"{_has_run(key, entry)}, but the code, which still has that call, no longer comes to it{too}. Let "
+        f"this instance take the branch that it took: put what now decides it under ctx.patched, or "
+        f"{_VERSION}. If it may go on as if none of that had run, use `worker resume`",
         (verdict, Record.instant("accepted")),
     )
 

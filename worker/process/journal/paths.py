@@ -10,10 +10,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import source
-from worker.process.journal.branching import Turn, calls_from, may_come_to, turns
+from worker.process.journal.branching import Turn, may_come_to, turns
 from worker.process.journal.keys import free, is_within, split_key, task_of
 from worker.process.journal.ledger import Ledger
-from worker.process.journal.likeness import was_put_between
 from worker.process.journal.order import Order
 from worker.process.journal.stages import Mark
 from worker.process.journal.ties import is_loose, may_have_had_effect
@@ -56,28 +55,19 @@ class Paths:
         self._last_site: dict[str, int] = {}
         self._given: defaultdict[str, dict[Mark, float]] = defaultdict(dict)
         """For each task, the sites whose entries it has got, and when the latest of each was made."""
-        self._came_to: dict[str, float] = {}
-        """For each task, when its latest entry was made that no deploy has put above others."""
-        self._forked_at: dict[str, float] = {}
-        """For each task, when the latest of its own tasks made its first entry."""
-        self._tasks: dict[str, tuple[source.Line, ...]] = {}
-        """Those that this run has made, with where each began."""
+        self._tasks: set[str] = set()
 
     def note_given(self, call: "Call", entry: Record) -> None:
         if entry.site == call.site and not is_loose(entry):
             self._given[call.branch.suffix][call.site] = entry.made or 0
-        if not (entry.is_new or was_put_between(entry) or is_loose(entry)):
-            if (task := call.branch.suffix) and task not in self._came_to:
-                self._forked_at[task.rpartition("@")[0]] = entry.made or 0
-            self._came_to[task] = entry.made or 0
         self._last_site[call.branch.suffix] = call.site
 
     def note_task(self, parent: str, task: str, coroutine: object) -> list[Forsaken]:
         """Return those for a task that is being made."""
-        beginning = self._tasks[task] = source.line_before(coroutine)
+        self._tasks.add(task)
         if not self._ledger.left:
             return []
-        return list(self._forsaken_at((*source.lines_here(), *beginning), parent))
+        return list(self._forsaken_at((*source.lines_here(), *source.line_before(coroutine)), parent))
 
     def forsaken(self, call: "Call") -> list[Forsaken]:
         """Return those for a call that has no entry of its own, from the earliest."""
@@ -91,33 +81,14 @@ class Paths:
         left = (
             each
             for each in found
-            if each.key not in self._ledger.taken and not self._is_beside(each.key, call.branch.suffix)
+            if each.key not in self._ledger.taken and not self._is_beside(each.key, call)
         )
         return sorted(left, key=lambda each: (self._entries[each.key].made or 0, each.key))
 
-    def returned_above(self, task: str, calls: set[Mark] | None = None) -> list[str]:
-        """Return the effects that a task's function still has, and has ended without, from the earliest."""
-        if self.turns_on_purpose or not self._ledger.left:
-            return []
-        calls = calls_from(self._tasks[task]) if calls is None else calls
-        left = {
-            key for mark in calls for key in free(self._effects.get((task, mark), []), self._ledger.taken)
-        }
-        later = (key for key in left if not (self._is_beside(key, task) or self._has_gone_past(key, task)))
-        return sorted(later, key=lambda key: (self._entries[key].made or 0, key))
-
-    def _has_gone_past(self, key: str, task: str) -> bool:
-        """Whether a task has come to later calls, so that an entry is of one that it has only left out."""
-        entry = self._entries[key]
-        if entry.position is None:  # a new call's outcome takes the replay past an unfinished entry
-            return False
-        is_one_of_several = task_of(key) != task and (entry.made or 0) <= self._forked_at.get(task, -1)
-        return is_one_of_several or (entry.made or 0) < self._came_to.get(task, 0)
-
-    def _is_beside(self, key: str, own_task: str) -> bool:
+    def _is_beside(self, key: str, call: "Call") -> bool:
         """Whether an entry is left to another task that this run has made too."""
         task = task_of(key)
-        while not is_within(own_task, task):
+        while not is_within(call.branch.suffix, task):
             if task in self._tasks:
                 return True
             task = task.rpartition("@")[0]

@@ -82,12 +82,12 @@ class Rounds:
         verdict = f"{_PATH}{call.code:x}:{entry.site:x}"
         return None if verdict in self._records else mismatches.other_path(call, key, entry, verdict)
 
-    def returned_above(self, keys: list[str]) -> MismatchError | None:
+    def left_out(self, keys: list[str]) -> MismatchError | None:
         """Return None if an operator has accepted that the code leaves the branch of any of these."""
         sites = tuple(f":{self._records[key].site:x}" for key in keys)
-        if not keys or any(each.startswith(_PATH) and each.endswith(sites) for each in self._records):
+        if any(each.startswith(_PATH) and each.endswith(sites) for each in self._records):
             return None
-        return mismatches.returned_above(keys[0], self._records[keys[0]], f"{_PATH}end{sites[0]}")
+        return mismatches.left_out({key: self._records[key] for key in keys}, f"{_PATH}end{sites[0]}")
 
     def _variation_for(self, call: Made) -> Variation | None:
         if not self.trusts_order:

@@ -63,6 +63,7 @@ class Branch:
         child.is_made_in_loop = self.is_made_in_loop or (bool(flow.journal.records) and source.is_in_loop())
         if matcher := flow.journal.matcher:
             child.forsaken = [*self.forsaken, *matcher.paths.note_task(self.suffix, child.suffix, coroutine)]
+            matcher.skipping.note_task(child.suffix, coroutine)
         return child
 
     def note_return(self) -> None:
