@@ -59,6 +59,11 @@ def test_every_dependency_has_a_lower_bound_and_is_installed_for_the_tests():
         assert metadata.version(wanted.name) in wanted.specifier, wanted
 
 
+def test_the_benchmark_installs_the_extra_that_its_encrypted_row_needs():
+    installed = {Requirement(line).name for line in PYPROJECT["dependency-groups"]["bench"]}
+    assert {Requirement(line).name for line in EXTRAS["encryption"]} <= installed
+
+
 def run(*command, cwd, env=INHERITED, input="", code=0):
     done = subprocess.run(command, cwd=cwd, env=env, input=input, capture_output=True, text=True, timeout=400)
     assert done.returncode == code, done.stdout + done.stderr
