@@ -37,7 +37,7 @@ def deployer(stack, monkeypatch):
     for queue in ("payout", "audit"):
         stack.amqp.declare(queue)
 
-    def run(lines, modules=("billing", "crm"), wait=True, **options):
+    def run(lines, modules=("billing", "crm"), wait=True, then_receive=True, **options):
         if workers and wait:
             stack.wait_counts("job", running=0, enqueued=0, outboxes=0)
             workers.pop().stop()
@@ -51,6 +51,7 @@ def deployer(stack, monkeypatch):
             monkeypatch.setitem(sys.modules, name, module)
         head = "async def" if "await" in lines else "def"
         last = "await ctx.receive('go')" if "await" in lines else "ctx.receive('go')"
+        last = last if then_receive else "pass"
         body = "".join(f"    {line}\n" for line in [*lines.split("; "), last, "return locals().get('got')"])
         file = stack.folder / f"deploy_{next(numbers)}.py"
         file.write_text(f"import asyncio\nfrom worker import *\n{head} job(ctx, body):\n{body}")

@@ -187,7 +187,7 @@ class Call:
         now = time.time() * 1000
         is_new = self.position is None and self.is_new and self.instance.journal.order.head is not None
         arguments, contents, checksums, _, _ = self.digests
-        site, neighbours, code, has_twin, _ = self.place
+        site, neighbours, code, has_twin, _, _ = self.place
         fields = (
             state, value, started or now, now, attempts, detail,
             arguments, contents, checksums, self.what, site, neighbours, code, has_twin,

@@ -28,7 +28,7 @@ def checked(instance: Instance, ending: Ending) -> Ending:
         else:
             mismatch = mismatches.cancel_lost(key, journal.entries[key], _CANCELLED)
     elif ending.kind in ("completed", "restarted"):
-        mismatch = _lost_effect(instance)
+        mismatch = _lost_effect(instance, restarts=ending.kind == "restarted")
     if ending.kind in ("failed", "cancelled"):
         mismatch = lost_compensation(instance, has_failed=ending.failure is not None)
     if mismatch is None:
@@ -38,10 +38,13 @@ def checked(instance: Instance, ending: Ending) -> Ending:
     return Ending("paused")
 
 
-def _lost_effect(instance: Instance) -> MismatchError | None:
+def _lost_effect(instance: Instance, *, restarts: bool) -> MismatchError | None:
     """A branch that only returns has no call at which the instance could have paused."""
     beginning = source.first_line_of(instance.process.function)
-    if (matcher := instance.journal.matcher) and (keys := matcher.skipping.at_return("", beginning)):
+    matcher = instance.journal.matcher
+    if matcher and restarts and (keys := matcher.skipping.at_restart(beginning)):
+        return matcher.restarted_above(keys[0])
+    if matcher and (keys := matcher.skipping.at_return("", beginning)):
         return matcher.left_out(keys)
     return instance.crash.returned_above(calls_from(beginning)) if instance.standing.in_doubt else None
 

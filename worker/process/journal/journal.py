@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from worker.codec import unpack
 from worker.process.checkpoints import Checkpoints
 from worker.process.journal import mismatches, source
-from worker.process.journal.keys import is_key, split_key
+from worker.process.journal.keys import TIME_LIMIT, is_key, split_key
 from worker.process.journal.matching import Matcher
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import ABANDONMENT, MADE, OUTCOME, Event, Order
@@ -33,7 +33,6 @@ from worker.store.records import (
 if TYPE_CHECKING:
     from worker.process.calls import Call
 
-TIME_LIMIT = ":sleep:limit"
 INTERRUPTION = ":cancel#1"
 """With a task's suffix, the key that records a cancel which reached the task outside any call."""
 # What Redis writes about a wait can have the form of a key, and is no entry.
@@ -127,8 +126,10 @@ class Journal:
 
     def begin(self, call: "Call") -> Record | None:
         """Note that the process awaits a call. Returns its outcome, if an earlier run has left one."""
-        if self.matcher is not None and self.matcher.rounds.needs_rehearsals:
-            self.leave_to_rehearse()
+        if self.matcher is not None:
+            if self.matcher.rounds.needs_rehearsals:
+                self.leave_to_rehearse()
+            self.matcher.note_awaited(call.key)
         call.made, entry = self.order.handed, call.entry
         if entry is None or entry.made is None or stands_apart(entry):
             return call.recall() if self.records else None

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 _KEY = re.compile(r"(.*)#(\d+)((?:@.*)?)", re.DOTALL)
 
+TIME_LIMIT = ":sleep:limit"
+
 Family = tuple[str, str]
 """A name, and a task's suffix."""
 
@@ -26,6 +28,11 @@ def task_of(key: str) -> str:
 def is_within(task: str, outer: str) -> bool:
     """Whether a suffix is that of a task, or of one that it has made."""
     return f"{task}@".startswith(f"{outer}@")
+
+
+def task_towards(inner: str, outer: str) -> str:
+    """Return the one of the outer task's own tasks that is the inner one, or has led to it."""
+    return "@".join(inner.split("@")[: outer.count("@") + 2])
 
 
 def join_key(family: Family, number: int) -> str:

@@ -87,14 +87,15 @@ class Matcher:
             self.doubts.clear(call, key)
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
             self.paths.note_given(call, self._entries[key])
-            if jumped := self.skipping.on_the_way_to(call, self._entries[key]):
-                self._doubt_left_out(jumped)
+            self._doubt_left_out(self.skipping.on_the_way_to(call, key))
         elif not (call.is_time_limit or call.is_compensation or call.name in _NEVER_RECORDED):
             self._doubt_the_path(call)
         return key
 
     def _doubt_the_path(self, call: "Call") -> None:
+        skipped = self.skipping.on_the_way_to_new(call)
         if not (forsaken := self.paths.forsaken(call)):
+            self._doubt_left_out(skipped)
             return
         key = forsaken[0].key
         if mismatch := self.rounds.other_path(key, self._entries[key], call):
@@ -102,6 +103,10 @@ class Matcher:
             self.doubts.note_may_repeat(key, call)
         else:  # so that the rest of this branch is not taken for those calls
             self.ledger.passed.update(each.key for each in forsaken if not each.is_in_loop)
+
+    def note_awaited(self, key: str) -> None:
+        if self.skipping.note_awaited(key):
+            self.doubts.open.pop(key, None)
 
     def note_return(self, task: str) -> None:
         """A task's function has returned."""
@@ -113,6 +118,9 @@ class Matcher:
 
     def left_out(self, keys: list[str]) -> MismatchError | None:
         return self.rounds.left_out(keys) if keys and not self.paths.turns_on_purpose else None
+
+    def restarted_above(self, key: str) -> MismatchError | None:
+        return None if self.paths.turns_on_purpose else self.rounds.restarted_above(key, self._entries[key])
 
     def take_replaced(self) -> list[str]:
         """Return the entries whose tie has changed."""

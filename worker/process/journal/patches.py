@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 from worker.model.errors import UsageError
 from worker.process.journal import marks, source
-from worker.process.journal.journal import TIME_LIMIT
-from worker.process.journal.keys import is_key, split_key
+from worker.process.journal.keys import TIME_LIMIT, is_key, split_key
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.ties import stands_apart
 from worker.process.standing import Unwind

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from worker.process.calls import Call
 
 _PATH = f"{ACCEPTED}path:"
+_RESTART = f"{ACCEPTED}restart"
 _TASK_NUMBER = re.compile(r":\d+")
 
 
@@ -88,6 +89,9 @@ class Rounds:
         if any(each.startswith(_PATH) and each.endswith(sites) for each in self._records):
             return None
         return mismatches.left_out({key: self._records[key] for key in keys}, f"{_PATH}end{sites[0]}")
+
+    def restarted_above(self, key: str, entry: Record) -> MismatchError | None:
+        return None if _RESTART in self._records else mismatches.restarted_above(key, entry, _RESTART)
 
     def _variation_for(self, call: Made) -> Variation | None:
         if not self.trusts_order:

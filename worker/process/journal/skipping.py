@@ -3,18 +3,18 @@
 `paths.py` sees that at the first call of another branch. A branch that only skips or returns has none.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from worker.process.journal import source
+from worker.process.journal import source, written
 from worker.process.journal.branching import calls_along, calls_from
-from worker.process.journal.keys import free, split_key, task_of
+from worker.process.journal.keys import TIME_LIMIT, free, split_key, task_of, task_towards
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.likeness import was_put_between
-from worker.process.journal.ties import is_loose, may_have_had_effect
-from worker.store.records import Record
+from worker.process.journal.ties import has_had_effect, is_loose, may_have_had_effect, stands_apart
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -36,40 +36,135 @@ class Skipping:
         """For each task, when the latest of its own tasks made its first entry."""
         self._came_to: dict[str, float] = {}
         """For each task, when its latest entry was made that no deploy has put above others."""
+        self._last: dict[str, str] = {}
+        """The keys of those entries."""
         self._is_same_code: bool | None = None
+        self._spots: set[source.Spot | None] = set()
+        """Where this run has made calls."""
+        self._old_sites: set[int] = set()
+        """The sites of the entries that they have got, whose lines may since have been edited."""
+        self._unawaited: dict[str, bool] = {}
+        """The calls that are not yet awaited, each with whether the run has gone past its outcome."""
 
     def note_task(self, task: str, coroutine: object) -> None:
         self._tasks[task] = source.line_before(coroutine)
 
-    def on_the_way_to(self, call: "Call", entry: Record) -> list[str]:
+    def note_awaited(self, key: str) -> bool:
+        """Returns whether the call had been taken for skipped, as it was not awaited where it used to be."""
+        return self._unawaited.pop(key, False)
+
+    def on_the_way_to(self, call: "Call", key: str) -> list[str]:
         """For a call that has got its entry: those that its task has jumped over since the last one."""
+        entry = self._entries[key]
         task, made = call.branch.suffix, entry.made or 0
+        has_looped = call.place.spot in self._spots
+        self._spots.add(call.place.spot)
+        self._unawaited[key] = False
+        if not entry.has_twin:
+            self._old_sites.add(entry.site)
         self._is_same_code = self._is_same_code is not False and entry.code == call.code
         if entry.is_new or was_put_between(entry) or is_loose(entry):
             return []
         if task and task not in self._came_to:
             self._forked_at[task.rpartition("@")[0]] = made
-        self._came_to[task] = made
-        ahead, jumped = self._ahead.get(task, []), []
-        while ahead and (ended := self._entries[ahead[-1]].position) is not None and ended <= made:
-            if (key := ahead.pop()) not in self._ledger.taken and entry.code != call.code:
-                jumped.append(key)
-        sites = {key: self._entries[key].site for key in jumped if not self._entries[key].has_twin}
-        written = calls_along(source.lines_here()) if sites else ()
-        skipped = [key for key, site in sites.items() if site in written and not source.is_made_below(site)]
-        # With the others, as an operator may have let the code leave this branch at an edited line.
-        return skipped and list(dict.fromkeys(skipped + jumped))
+        self._came_to[task], self._last[task] = made, key
+        own = self._pop_ended(self._ahead.get(task, []), made)
+        if entry.code == call.code:
+            return []
+        return self._skipped(task, own + self._of_unmade_tasks(task, made), has_looped=has_looped)
+
+    def on_the_way_to_new(self, call: "Call") -> list[str]:
+        """For a call that has no entry: those of tasks that had begun by now, and that it has not made."""
+        self._spots.add(call.place.spot)
+        task = call.branch.suffix
+        if (
+            self._is_same_code is not False
+            or (last := self._last.get(task)) is None
+            or last in self._unawaited
+        ):
+            return []
+        return self._skipped(task, self._of_unmade_tasks(task, self._entries[last].position or math.inf))
 
     def at_return(self, task: str, beginning: Beginning | None = None) -> list[str]:
         """For a task whose function has returned, or the main line with the process's beginning."""
         self._returned.add(task)
         if not self._ledger.left:
             return []
-        calls = calls_from(self._tasks[task] if beginning is None else beginning)
         tasks = (each for each in self._within.get(task, ()) if self._has_ended_with(each, task))
         left = (key for each in tasks for key in free(self._ahead[each], self._ledger.taken))
-        found = [key for key in left if self._entries[key].site in calls or split_key(key)[0][0] in calls]
-        return sorted(found, key=lambda key: (self._entries[key].made or 0, key))
+        return self._in_order(self._still_in(self._tasks[task] if beginning is None else beginning, left))
+
+    def at_restart(self, beginning: Beginning) -> list[str]:
+        """A restart forgets the journal, so it must not come above any call that earlier runs got to."""
+        if self._is_same_code or not self._ledger.left:
+            return []
+        entries, taken = self._entries, self._ledger.taken
+        reached = max((entries[key].made or 0 for key in taken if key in entries), default=0)
+        left = [
+            key
+            for key, entry in entries.items()
+            if not (key in taken or is_loose(entry) or stands_apart(entry) or key.startswith(TIME_LIMIT))
+            and (entry.position is None or entry.position > reached)
+        ]
+        done = (key for key in left if entries[key].site and has_had_effect(key, entries[key]))
+        return self._in_order({*done, *self._still_in(beginning, left)})
+
+    def _pop_ended(self, ahead: list[str], position: float) -> list[str]:
+        """Take out those that had ended by a position. Returns the ones that this run has not waited for."""
+        jumped = []
+        while ahead and (ended := self._entries[ahead[-1]].position) is not None and ended <= position:
+            if (key := ahead.pop()) in self._unawaited:
+                self._unawaited[key] = True
+            if key in self._unawaited or key not in self._ledger.taken:
+                jumped.append(key)
+        return jumped
+
+    def _of_unmade_tasks(self, task: str, position: float) -> list[str]:
+        """Take out those from before an outcome. Returns the ones whose tasks this run has not made."""
+        ahead, begun = self._ahead_within.get(task, []), []
+        while ahead and (self._entries[ahead[-1]].made or 0) < position:
+            begun.append(ahead.pop())
+        return [key for key in begun if task_towards(task_of(key), task) not in self._tasks]
+
+    def _skipped(self, task: str, jumped: list[str], *, has_looped: bool = False) -> list[str]:
+        """Return nothing if these have only been removed."""
+        if not jumped:
+            return []
+        path = source.lines_here()
+        unmade = self._unmade(written.above(path, has_looped=has_looped))
+        skipped = []
+        for key in jumped:
+            entry, name = self._entries[key], written.name_in_source(key)
+            has_line = entry.site in self._old_sites or (
+                task_of(key) == task and entry.site in calls_along(path)
+            )
+            is_written = (has_line and not entry.has_twin) or any(
+                each.is_in_helper or not source.has_only_lost_a_line(name, entry.neighbours)
+                for each in unmade
+                if each.name == name
+            )
+            if is_written and not source.is_made_below(entry.site):
+                skipped.append(key)
+        # With the others, as an operator may have let the code leave this branch at an edited line.
+        return skipped and list(dict.fromkeys(skipped + jumped))
+
+    def _still_in(self, beginning: Beginning, keys: Iterable[str]) -> list[str]:
+        """Return those whose calls a process or a task still has."""
+        calls = calls_from(beginning)
+        unmade = {each.name for each in self._unmade(written.within(beginning))}
+        return [
+            key
+            for key in keys
+            if self._entries[key].site in calls
+            or split_key(key)[0][0] in calls
+            or written.name_in_source(key) in unmade
+        ]
+
+    def _unmade(self, calls: set[written.Written]) -> list[written.Written]:
+        return [each for each in calls if each.spot not in self._spots]
+
+    def _in_order(self, keys: Iterable[str]) -> list[str]:
+        return sorted(keys, key=lambda key: (self._entries[key].made or 0, key))
 
     def _has_ended_with(self, inner: str, task: str) -> bool:
         """Whether it is because of a task's return that one within it makes no more calls."""
@@ -103,3 +198,11 @@ class Skipping:
             for depth in range(len(parts)):
                 found["@".join(parts[: depth + 1])].append(task)
         return found
+
+    @cached_property
+    def _ahead_within(self) -> dict[str, list[str]]:
+        """Like `_ahead`, for the effects of the tasks within each task."""
+        return {
+            task: self._in_order(key for each in inner if each != task for key in self._ahead[each])[::-1]
+            for task, inner in self._within.items()
+        }

@@ -16,6 +16,9 @@ from typing import NamedTuple
 from worker.process.journal.outline import CTX_METHODS, calls_in, fingerprint, imported_files, outline
 from worker.store.records import ANSWER, RESULT
 
+Spot = tuple[str, int, int]
+"""A file, and the line and column at which a call ends. It holds only until a deploy."""
+
 
 class Place(NamedTuple):
     site: int
@@ -29,6 +32,7 @@ class Place(NamedTuple):
     """Whether one of the lines is written twice in its function."""
     is_bare: bool
     """Whether nothing can await the call, as when it is a whole statement or a condition."""
+    spot: Spot | None
 
 
 _MAX_LINES = 10_000
@@ -67,13 +71,15 @@ def locate(name: str, caller: FrameType | None = None) -> Place:
 
 def place_in(frames: Iterable[FrameType], name: str) -> Place:
     site = neighbours = files = 0
-    has_twin, is_bare = False, None
+    has_twin, is_bare, spot = False, False, None
     for frame in frames:
         line, code = _known.get((id(frame.f_code), frame.f_lasti, name)) or _read_frame(frame, name)
         neighbours += line.neighbours + (zlib.crc32(name.encode()) if site else 0)
         site, files, has_twin = site + line.site, files + line.code, has_twin or line.has_twin
-        name, is_bare = code.co_name, line.is_bare if is_bare is None else is_bare
-    return Place(site & _MASK, neighbours & _MASK, files % _MASK + 1, has_twin, bool(is_bare))
+        if spot is None:
+            is_bare, spot = line.is_bare, line.spot
+        name = code.co_name
+    return Place(site & _MASK, neighbours & _MASK, files % _MASK + 1, has_twin, is_bare, spot)
 
 
 def is_still_made(site: int, *, below: bool = False) -> bool:
@@ -85,6 +91,18 @@ def is_still_made(site: int, *, below: bool = False) -> bool:
         spans = {span for span in _spans(code) if span and (not below or span.start > frame.f_lineno)}
         if any(site == (rest + checksum_of(code.co_filename, span)) & _MASK for span in spans):
             return bool(site)
+    return False
+
+
+def has_only_lost_a_line(name: str, neighbours: int) -> bool:
+    """Whether one of those functions has just the lines of this name that stood beside a recorded call."""
+    frames = _callers(sys._getframe(1))
+    for depth, frame in enumerate(frames, 1):
+        code, total = frame.f_code, _lines_with(frame.f_code, _word_for(name), range(0))
+        if outer := frames[depth:]:
+            total += place_in(outer, code.co_name).neighbours + zlib.crc32(code.co_name.encode())
+        if total & _MASK == neighbours:
+            return True
     return False
 
 
@@ -257,25 +275,34 @@ def is_in_finally() -> bool:
 
 def _read_frame(frame: FrameType, name: str) -> tuple[Place, CodeType]:
     code, own = frame.f_code, _span_at(frame)
-    text, word = _text(code.co_filename, own), name.lstrip(":").partition(":")[0].strip("<>")
+    text, word = _text(code.co_filename, own), _word_for(name)
     if word not in text:  # it goes by another name here, so any line may be a neighbour
         word = ""
-    lines = range(code.co_firstlineno + 1, max(span.stop for span in _spans(code)))
-    others = (_text(code.co_filename, [line]) for line in lines if line not in own)
-    # What stands before the name is left out, so that a function can move to another module.
-    neighbours = sum(checksum(each[each.index(word) :]) for each in others if word in each)
     has_twin = bool(text) and any(
         span.start != own.start and _text(code.co_filename, span) == text for span in set(_spans(code))
     )
     file = fingerprint(code.co_filename, frame.f_globals.get("__package__"))
-    is_bare = line_of(frame).bounds[1] in outline(code.co_filename).bare
+    end = line_of(frame).bounds[1]
+    is_bare, spot = end in outline(code.co_filename).bare, (code.co_filename, *end)
     if len(_known) >= _MAX_LINES:
         _known.clear()
     found = _known[id(code), frame.f_lasti, name] = (
-        Place(checksum(text), neighbours, file, has_twin, is_bare),
+        Place(checksum(text), _lines_with(code, word, own), file, has_twin, is_bare, spot),
         code,
     )
     return found
+
+
+def _word_for(name: str) -> str:
+    return name.lstrip(":").partition(":")[0].strip("<>")
+
+
+def _lines_with(code: CodeType, word: str, left_out: range) -> int:
+    """Return a checksum of a function's lines that have a word."""
+    lines = range(code.co_firstlineno + 1, max(span.stop for span in _spans(code)))
+    texts = (_text(code.co_filename, [line]) for line in lines if line not in left_out)
+    # What stands before the word is left out, so that a function can move to another module.
+    return sum(checksum(each[each.index(word) :]) for each in texts if word in each)
 
 
 @functools.lru_cache(maxsize=1024)

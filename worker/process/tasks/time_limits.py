@@ -11,7 +11,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import TYPE_CHECKING
 
-from worker.process.journal.journal import TIME_LIMIT
+from worker.process.journal.keys import TIME_LIMIT
 from worker.process.tasks.branches import Branch
 from worker.process.waits import MAX_WAIT, WaitCall
 from worker.store.records import Record
