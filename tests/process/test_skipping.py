@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.deploys import go_on
+from tests.support.deploys import crash_in, go_on
 from tests.support.journal import until
 
 PAY = "ctx.step(pay, 'ann')"
@@ -117,6 +117,8 @@ RESTARTS = {
     "in a group": f"{ONE}; {GROUP};     group.create_task(one());     GUARD",
     "in a task": f"{ONE}; async def other():;     GUARD; await asyncio.gather(other(), one())",
     "above a list of helpers": f"def one():;     {PAY}; GUARD; for each in [one]:;     each()",
+    "beside a task's wait": f"{ONE};     await ctx.receive('go'); task = asyncio.create_task(one()); "
+    "await ctx.step(crm.create); GUARD; await task",
     "between a step and its wait": f"{PAY}; GUARD",
 }
 
@@ -126,11 +128,11 @@ def test_a_restart_above_where_the_instance_had_got_to_pauses(stack, deploy, sha
     lines = RESTARTS[shape]
     guard = RESTART.replace("WAIT", "await " * ("await" in lines))
     found = go_on(stack, deploy, lines.replace("GUARD", "pass"), lines.replace("GUARD", guard), "paused")
-    assert "the code calls ctx.restart, and no longer comes to" in found.error
-    assert stack.journal.events() == ["pay"]
+    assert "the code calls ctx.restart above" in found.error
+    assert stack.journal.events().count("pay") == 1
 
     stack.client.resume(found.id)
-    until(lambda: stack.journal.events() == ["pay", "pay"])
+    until(lambda: stack.journal.events().count("pay") == 2)
 
 
 def test_so_does_one_above_an_edited_message(stack, deploy):
@@ -150,3 +152,40 @@ def test_an_endless_loop_goes_on_when_a_step_or_its_wait_is_removed(stack, deplo
     found = go_on(stack, deploy, before, lines.replace("LINES", after), "completed", then_receive=False)
     assert found.result == "again"
     assert stack.journal.events() == ["pay", "crm"]
+
+
+ENDLESS = "if body: return 'again'; LINES; await ctx.restart({'again': True})"
+
+
+@pytest.mark.parametrize("last", [PAY, "asyncio.sleep(0)"])
+def test_so_it_does_when_a_tasks_last_step_is_removed_or_another_task_still_waits(stack, deploy, last):
+    task = "async def one():;     await ctx.step(crm.create);     await LAST"
+    waits = "asyncio.gather(one(), ctx.receive('go')); other = asyncio.ensure_future(ctx.sleep(3600))"
+    lines = f"{task}; both = {waits}; await both"
+    before, after = (ENDLESS.replace("LINES", lines.replace("LAST", each)) for each in (PAY, last))
+    assert go_on(stack, deploy, before, f"{after}; pass", "completed", then_receive=False).result == "again"
+
+
+def test_a_skip_that_has_been_accepted_does_not_pause_again_at_the_restart(stack, deploy):
+    task = f"async def one():;     if ON:;         await {PAY}"
+    lines = f"{task}; await asyncio.gather(one(), ctx.receive('go')); await ctx.step(note, 'ship')"
+    before, after = (ENDLESS.replace("LINES", lines.replace("ON", each)) for each in ("True", "False"))
+    found = go_on(stack, deploy, before, after, "paused", then_receive=False)
+    stack.client.resume(found.id)
+    assert stack.wait_status(found.id, "completed").result == "again"
+
+
+@pytest.mark.parametrize("then", ["ctx.set_progress('recovered')", "ctx.step(note, 'recovered')"])
+def test_a_new_restart_pauses_a_run_that_acts_on_being_recovered_too(stack, deploy, then):
+    lines = f"if ctx.recovered:;     {then}; GUARD; {PAY}; ctx.step(pay, 'slow')"
+    instance_id = crash_in(stack, deploy, lines.replace("GUARD", "pass"), 2)
+    deploy(lines.replace("GUARD", RESTART.replace("WAIT", "")), wait=False)
+    assert "ctx.restart above step pay#1" in stack.wait_status(instance_id, "paused").error
+
+
+def test_the_same_code_may_restart_because_it_was_recovered(stack, deploy):
+    lines = "if body: return 'again'; if ctx.recovered:;     ctx.restart({'again': True}); "
+    lines += f"{PAY}; ctx.step(pay, 'slow')"
+    instance_id = crash_in(stack, deploy, lines, 2)
+    deploy(lines, wait=False)
+    assert stack.wait_status(instance_id, "completed").result == "again"

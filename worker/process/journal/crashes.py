@@ -55,8 +55,8 @@ class Crash:
         self._called: set[int] = set()
         """The names of the calls that this run has made, and that had no entry."""
         texts = f"{instance.standing.died_in};{kept.value.decode() if kept else ''}".split(";")
-        dead = map(DeadCode.read, filter(None, texts))
-        self._suspects = {code for code in dead if code.is_unknown or self._candidates([code])}
+        self._dead = [DeadCode.read(text) for text in texts if text]
+        self._suspects = {code for code in self._dead if code.is_unknown or self._candidates([code])}
 
     def may_have_passed(self, patch_mark: str) -> bool:
         """Code that has a patch stores the answer before its next step."""
@@ -104,6 +104,11 @@ class Crash:
     def may_be_further(self) -> bool:
         """At the end of the process: whether the dead code was another, and so may have gone on."""
         return self._is_kept or bool(self._others())
+
+    def was_in_this_code(self) -> bool:
+        """Whether the run has taken over from a dead worker that had the same files."""
+        files = marks.of_files(self._instance.process.function)
+        return bool(self._dead) and all(code.marks.issuperset(files) for code in self._dead)
 
     def returned_above(self, calls: Iterable[Mark]) -> MismatchError | None:
         """At the end of the process, which has these calls: whether one of them may have been in flight."""

@@ -298,6 +298,8 @@ class Journal:
             first_made = call.made if call.entry is None or call.entry.made is None else call.entry.made
             self.matcher.ledger.last_wait = first_made
         if call.position is None:
+            if self.matcher is not None:
+                self.matcher.skipping.note_outcome(call.key)
             call.position = self.order.next_position()
             kept = call.entry_for(outcome)
             entry = call.new_entry(kept.state, kept.value, kept.started, kept.attempts, kept.detail)

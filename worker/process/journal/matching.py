@@ -28,14 +28,12 @@ from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import Order
 from worker.process.journal.paths import Paths
 from worker.process.journal.rounds import Rounds
-from worker.process.journal.skipping import Skipping
-from worker.process.journal.ties import Ties, has_arguments_of, is_loose, stands_apart
+from worker.process.journal.skipping import Beginning, Skipping
+from worker.process.journal.ties import Ties, has_arguments_of, has_had_effect, is_loose, stands_apart
 from worker.store.records import Record, Tie
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
-
-_NEVER_RECORDED = (":checkpoint", ":restart")
 
 
 class Matcher:
@@ -88,7 +86,9 @@ class Matcher:
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
             self.paths.note_given(call, self._entries[key])
             self._doubt_left_out(self.skipping.on_the_way_to(call, key))
-        elif not (call.is_time_limit or call.is_compensation or call.name in _NEVER_RECORDED):
+        elif call.name == ":restart":
+            self.skipping.note_restart()
+        elif not (call.is_time_limit or call.is_compensation or call.name == ":checkpoint"):
             self._doubt_the_path(call)
         return key
 
@@ -119,8 +119,12 @@ class Matcher:
     def left_out(self, keys: list[str]) -> MismatchError | None:
         return self.rounds.left_out(keys) if keys and not self.paths.turns_on_purpose else None
 
-    def restarted_above(self, key: str) -> MismatchError | None:
-        return None if self.paths.turns_on_purpose else self.rounds.restarted_above(key, self._entries[key])
+    def restarted_above(self, beginning: Beginning, verdict: str) -> MismatchError | None:
+        keys = self.skipping.at_restart(beginning, self.rounds.was_abandoned)
+        effects = [key for key in keys if has_had_effect(key, self._entries[key])]
+        if effects and not self.rounds.left_out(effects):  # an operator has let the code skip those
+            keys = [key for key in keys if key not in effects]
+        return mismatches.restarted_above(keys[0], self._entries[keys[0]], verdict) if keys else None
 
     def take_replaced(self) -> list[str]:
         """Return the entries whose tie has changed."""

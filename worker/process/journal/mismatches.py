@@ -162,9 +162,9 @@ def left_out(entries: dict[str, Record], verdict: str) -> MismatchError:
 
 def restarted_above(key: str, entry: Record, verdict: str) -> MismatchError:
     return MismatchError(
-        f"the code calls ctx.restart, and no longer comes to {_words(key, entry.what)}, which the journal "
-        "has. A restart forgets the journal, so steps and messages could repeat. Put what now decides it "
-        f"under ctx.patched, or {_VERSION}. If the instance may begin again, use `worker resume`",
+        f"the code calls ctx.restart above {_words(key, entry.what)}, which the instance had come to. A "
+        "restart forgets the journal and the compensations, so steps and messages could repeat. Put what now "
+        f"decides it under ctx.patched, or {_VERSION}. If the instance may begin again, use `worker resume`",
         (verdict, Record.instant("accepted")),
     )
 

@@ -13,13 +13,12 @@ from worker.process.journal import mismatches, source
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.variation import Made, Variation, fits
-from worker.store.records import ACCEPTED, CUT_SHORT, Record
+from worker.store.records import ABANDONED, ACCEPTED, CUT_SHORT, Record
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
 
 _PATH = f"{ACCEPTED}path:"
-_RESTART = f"{ACCEPTED}restart"
 _TASK_NUMBER = re.compile(r":\d+")
 
 
@@ -78,6 +77,9 @@ class Rounds:
     def was_cut_short(self, key: str) -> bool:
         return CUT_SHORT + key in self._records
 
+    def was_abandoned(self, key: str) -> bool:
+        return ABANDONED + key in self._records
+
     def other_path(self, key: str, entry: Record, call: "Call") -> MismatchError | None:
         """Return None if an operator has accepted that the code leaves this entry's branch."""
         verdict = f"{_PATH}{call.code:x}:{entry.site:x}"
@@ -89,9 +91,6 @@ class Rounds:
         if any(each.startswith(_PATH) and each.endswith(sites) for each in self._records):
             return None
         return mismatches.left_out({key: self._records[key] for key in keys}, f"{_PATH}end{sites[0]}")
-
-    def restarted_above(self, key: str, entry: Record) -> MismatchError | None:
-        return None if _RESTART in self._records else mismatches.restarted_above(key, entry, _RESTART)
 
     def _variation_for(self, call: Made) -> Variation | None:
         if not self.trusts_order:

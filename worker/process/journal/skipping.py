@@ -14,7 +14,7 @@ from worker.process.journal.branching import calls_along, calls_from
 from worker.process.journal.keys import TIME_LIMIT, free, split_key, task_of, task_towards
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.likeness import was_put_between
-from worker.process.journal.ties import has_had_effect, is_loose, may_have_had_effect, stands_apart
+from worker.process.journal.ties import is_loose, may_have_had_effect, stands_apart
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -39,6 +39,9 @@ class Skipping:
         self._last: dict[str, str] = {}
         """The keys of those entries."""
         self._is_same_code: bool | None = None
+        self._has_moved_on = False
+        """Whether one of the calls in which the instance had stopped has ended."""
+        self._restart_came_early = False
         self._spots: set[source.Spot | None] = set()
         """Where this run has made calls."""
         self._old_sites: set[int] = set()
@@ -94,20 +97,33 @@ class Skipping:
         left = (key for each in tasks for key in free(self._ahead[each], self._ledger.taken))
         return self._in_order(self._still_in(self._tasks[task] if beginning is None else beginning, left))
 
-    def at_restart(self, beginning: Beginning) -> list[str]:
+    def note_outcome(self, key: str) -> None:
+        """A call gets an outcome that no earlier run has had."""
+        self._has_moved_on |= key in self._entries and self._entries[key].position is None
+
+    def note_restart(self) -> None:
+        """Other tasks go on while a restart is stored, so what it has waited for is settled here."""
+        self._restart_came_early = not self._has_moved_on
+
+    def at_restart(self, beginning: Beginning, was_abandoned: Callable[[str], bool]) -> list[str]:
         """A restart forgets the journal, so it must not come above any call that earlier runs got to."""
-        if self._is_same_code or not self._ledger.left:
+        if self._is_same_code:
             return []
-        entries, taken = self._entries, self._ledger.taken
-        reached = max((entries[key].made or 0 for key in taken if key in entries), default=0)
-        left = [
-            key
-            for key, entry in entries.items()
-            if not (key in taken or is_loose(entry) or stands_apart(entry) or key.startswith(TIME_LIMIT))
-            and (entry.position is None or entry.position > reached)
-        ]
-        done = (key for key in left if entries[key].site and has_had_effect(key, entries[key]))
-        return self._in_order({*done, *self._still_in(beginning, left)})
+        taken = self._ledger.taken
+        entries = {
+            key: entry
+            for key, entry in self._entries.items()
+            if not (
+                is_loose(entry) or stands_apart(entry) or key.startswith(TIME_LIMIT) or was_abandoned(key)
+            )
+        }
+        reached = max((entries[key].made or 0 for key in taken & entries.keys()), default=0)
+        left = (key for key in entries.keys() - taken if (entries[key].position or math.inf) > reached)
+        unfinished = (
+            key for key, entry in entries.items() if entry.position is None and entry.made is not None
+        )
+        in_other_tasks = taken.intersection(unfinished) if self._restart_came_early else ()
+        return self._in_order([*self._still_in(beginning, left), *in_other_tasks])
 
     def _pop_ended(self, ahead: list[str], position: float) -> list[str]:
         """Take out those that had ended by a position. Returns the ones that this run has not waited for."""
