@@ -189,3 +189,22 @@ def test_the_same_code_may_restart_because_it_was_recovered(stack, deploy):
     instance_id = crash_in(stack, deploy, lines, 2)
     deploy(lines, wait=False)
     assert stack.wait_status(instance_id, "completed").result == "again"
+
+
+def test_a_step_in_flight_may_be_followed_by_an_old_restart_after_a_deploy(stack, deploy):
+    lines = "if body: return 'again'; ctx.step(pay, 'slow'); ctx.restart({'again': True})"
+    instance_id = crash_in(stack, deploy, lines, 1)
+    deploy(f"{lines}; pass", wait=False)
+    assert stack.wait_status(instance_id, "completed").result == "again"
+
+
+@pytest.mark.parametrize("wait", ["", "await "])
+def test_so_may_one_that_is_mended_and_retried(stack, deploy, wait):
+    lines = f"if body: return 'again'; {wait}ctx.step(step(retry=Retry(attempts=1))(pay), TO); "
+    lines += f"{wait}ctx.restart({{'again': True}})"
+    deploy(lines.replace("TO", "'broken'"))
+    handle = stack.client.start("job", {})
+    stack.wait_status(handle.id, "failed")
+    deploy(lines.replace("TO", "'ann'"))
+    stack.client.retry(handle.id)
+    assert stack.wait_status(handle.id, "completed").result == "again"

@@ -294,12 +294,12 @@ class Journal:
 
     def hand(self, call: "Call", outcome: Record) -> None:
         """Note that the process gets an outcome now. One that has no position yet gets the next."""
-        if call.wait is not None and self.matcher is not None:
-            first_made = call.made if call.entry is None or call.entry.made is None else call.entry.made
-            self.matcher.ledger.last_wait = first_made
+        if self.matcher is not None:
+            self.matcher.skipping.note_outcome(call.key)
+            if call.wait is not None:
+                first_made = call.made if call.entry is None or call.entry.made is None else call.entry.made
+                self.matcher.ledger.last_wait = first_made
         if call.position is None:
-            if self.matcher is not None:
-                self.matcher.skipping.note_outcome(call.key)
             call.position = self.order.next_position()
             kept = call.entry_for(outcome)
             entry = call.new_entry(kept.state, kept.value, kept.started, kept.attempts, kept.detail)

@@ -98,7 +98,6 @@ class Skipping:
         return self._in_order(self._still_in(self._tasks[task] if beginning is None else beginning, left))
 
     def note_outcome(self, key: str) -> None:
-        """A call gets an outcome that no earlier run has had."""
         self._has_moved_on |= key in self._entries and self._entries[key].position is None
 
     def note_restart(self) -> None:
