@@ -76,7 +76,9 @@ def test_so_it_does_in_a_later_round_of_a_loop(stack, deploy, test):
     lines = f"{CHEAP_LOOK}; for item in ('a', 'b', 'slow'):;     GUARD;     ctx.step(pay, item, key=False)"
     instance_id = crash_in(stack, deploy, lines.replace("GUARD", "pass"), 3)
     deploy(lines.replace("GUARD", f"if {test}:;         return 'blocked'"), wait=False)
-    assert "ends without coming to" in stack.wait_status(instance_id, "paused").error
+    error = stack.wait_status(instance_id, "paused").error
+    assert error.startswith("step pay#3 ")
+    assert "may have run already, but the code, which still has that call, no longer comes to it" in error
 
 
 def test_a_message_counts_too(stack, deploy):

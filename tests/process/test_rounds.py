@@ -70,8 +70,6 @@ def test_the_item_after_a_removed_one_does_not_get_its_outcome(stack, deploy, fo
     "value",
     [
         "__import__('uuid').uuid4()",
-        "__import__('datetime').date(2026, 1, {})",
-        "'2026-01-0{}T10:00'",
         "__import__('time').time()",
         "__import__('sys').modules['billing'].__dict__.setdefault('client', Payee('token {}'))",
     ],
@@ -81,6 +79,19 @@ def test_a_deploy_does_not_pause_a_loop_for_what_varies_by_itself(stack, deploy,
         f"v = {value.format(n)}; for to in '{payees}':;     ctx.step(pay, to, v)" for n in (1, 2)
     )
     go_on(stack, deploy, before, after, "completed")
+    assert len(paid(stack)) == len(payees)
+
+
+@pytest.mark.parametrize("payees", ["a", "ab"])
+@pytest.mark.parametrize("value", ["__import__('datetime').date(2026, 1, {})", "'2026-01-0{}T10:00'"])
+def test_another_date_pauses_only_where_it_may_be_the_item(stack, deploy, value, payees):
+    before, after = (
+        f"v = {value.format(n)}; for to in '{payees}':;     ctx.step(pay, to, v)" for n in (1, 2)
+    )
+    found = go_on(stack, deploy, before, after, "paused" if payees == "a" else "completed")
+    if payees == "a":
+        stack.client.resume(found.id)
+        stack.wait_status(found.id, "completed")
     assert len(paid(stack)) == len(payees)
 
 
@@ -238,12 +249,19 @@ def test_a_total_that_a_retry_has_changed_pauses_though_it_comes_with_the_time(s
     assert [each["item"] for each in stack.journal.read("ship")] == [1, 0]
 
 
+NUMBERS = {
+    "counter": lambda run: [(6 * run + n) % 7 for n in range(6)],
+    "random": lambda _: [random.randrange(5) for _ in range(6)],
+    "by chance the same in two rehearsals": lambda run: [
+        (n + run) % (6 if run < 4 else run + 3) for n in range(6)
+    ],
+}
+
+
 @pytest.mark.parametrize("together", [False, True])
-@pytest.mark.parametrize("kind", ["counter", "random"])
+@pytest.mark.parametrize("kind", NUMBERS)
 def test_small_numbers_that_vary_swap_no_outcomes_in_unchanged_code(stack, kind, together):
-    numbers = (
-        (n % 7 for n in itertools.count()) if kind == "counter" else iter(lambda: random.randrange(5), -1)
-    )
+    runs = itertools.count()
 
     def label(box, _):
         note("label", name=box["name"]())
@@ -251,6 +269,7 @@ def test_small_numbers_that_vary_swap_no_outcomes_in_unchanged_code(stack, kind,
 
     async def job(ctx, body):
         boxes = [{"name": lambda name=name: name} for name in "abcdef"]
+        numbers = iter(NUMBERS[kind](next(runs)))
         if together:
             labels = await asyncio.gather(*[ctx.step(label, box, next(numbers)) for box in boxes])
         else:

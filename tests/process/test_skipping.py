@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.deploys import crash_in, go_on
+from tests.support.deploys import crash_in, go_on, hand_over_after
 from tests.support.journal import until
 
 PAY = "ctx.step(pay, 'ann')"
@@ -135,6 +135,17 @@ def test_a_restart_above_where_the_instance_had_got_to_pauses(stack, deploy, sha
     until(lambda: stack.journal.events().count("pay") == 2)
 
 
+@pytest.mark.parametrize("wait", ["ctx.receive('go')", "ctx.sleep(3600)"])
+def test_so_does_one_above_a_wait_that_is_still_open(stack, deploy, wait):
+    deploy(f"pass; {wait}")
+    instance_id = stack.client.start("job", {}).id
+    stack.wait_status(instance_id, "waiting")
+    deploy(f"{RESTART.replace('WAIT', '')}; {wait}")
+    stack.client.cancel(instance_id)
+    until(lambda: stack.client.get(instance_id).status in ("paused", "failed", "cancelled"))
+    assert f"ctx.restart above {wait.partition('(')[0]}" in stack.client.get(instance_id).error
+
+
 def test_so_does_one_above_an_edited_message(stack, deploy):
     after = f"{RESTART.replace('WAIT', '')}; ctx.publish('audit', 2)"
     assert (
@@ -208,3 +219,33 @@ def test_so_may_one_that_is_mended_and_retried(stack, deploy, wait):
     deploy(lines.replace("TO", "'ann'"))
     stack.client.retry(handle.id)
     assert stack.wait_status(handle.id, "completed").result == "again"
+
+
+def test_an_accepted_skip_does_not_excuse_a_restart_above_another_step(stack, deploy):
+    lines = f"async def one():;     if ON:;         await {PAY}; "
+    lines += "await asyncio.gather(one(), ctx.step(crm.create)); NEW; await ctx.step(pay, 'slow')"
+    instance_id = hand_over_after(stack, deploy, lines.replace("ON", "True").replace("NEW", "pass"))
+    deploy(lines.replace("ON", "False").replace("NEW", RESTART.replace("WAIT", "await ")), wait=False)
+    stack.client.resume(instance_id)
+    until(lambda: "pay#1@one:1" in (stack.client.get(instance_id).error or ""))
+    stack.client.resume(instance_id)
+    until(lambda: (each := stack.client.get(instance_id)).status == "paused" or each.restarts)
+    assert "ctx.restart above step pay#1 " in str(stack.client.get(instance_id).error)
+    assert stack.journal.events().count("pay") == 2
+
+
+def test_a_restart_is_accepted_only_for_the_code_that_has_paused(stack, deploy):
+    lines = f"GUARD; {PAY}; ctx.receive('go'); ctx.step(pay, 'bob'); ctx.receive('last')"
+    # It is gone after the run that accepts it, as when the worker is then replaced.
+    fleeting = (
+        "billing.runs = vars(billing).get('runs', 0) + 1; if billing.runs < 3: ctx.restart({'again': 1})"
+    )
+    found = go_on(stack, deploy, lines.replace("GUARD", "pass"), lines.replace("GUARD", fleeting), "paused")
+    stack.client.resume(found.id)
+    until(lambda: "callback last" in str(stack.client.get(found.id).waiting_for))
+
+    deploy(lines.replace("GUARD", RESTART.replace("WAIT", "")))
+    stack.client.send_callback(found.id, "last")
+    until(lambda: (each := stack.client.get(found.id)).status == "paused" or each.restarts)
+    assert [each["to"] for each in stack.journal.read("pay")] == ["ann", "bob"]
+    assert "ctx.restart above step pay#1" in stack.client.get(found.id).error

@@ -15,7 +15,6 @@ from worker.process.standing import Unwind
 from worker.store.records import ACCEPTED, ADDED, UNDOING
 
 _CANCELLED = f"{ACCEPTED}cancelled"
-_RESTARTED = f"{ACCEPTED}restart"
 
 
 def checked(instance: Instance, ending: Ending) -> Ending:
@@ -43,11 +42,9 @@ def _lost_effect(instance: Instance, *, restarts: bool) -> MismatchError | None:
     """A branch that only returns has no call at which the instance could have paused."""
     beginning = source.first_line_of(instance.process.function)
     matcher = instance.journal.matcher
-    if restarts and _RESTARTED in instance.journal.records:
-        return None
-    if matcher and restarts and (mismatch := matcher.restarted_above(beginning, _RESTARTED)):
+    if matcher and restarts and (key := matcher.restarts.first_below(beginning)):
         is_for_the_crash = matcher.paths.turns_on_purpose and instance.crash.was_in_this_code()
-        return None if is_for_the_crash else mismatch
+        return None if is_for_the_crash else matcher.restarts.mismatch_above(key)
     if matcher and (keys := matcher.skipping.at_return("", beginning)):
         return matcher.left_out(keys)
     return instance.crash.returned_above(calls_from(beginning)) if instance.standing.in_doubt else None

@@ -107,8 +107,7 @@ class Crash:
 
     def was_in_this_code(self) -> bool:
         """Whether the run has taken over from a dead worker that had the same files."""
-        files = marks.of_files(self._instance.process.function)
-        return bool(self._dead) and all(code.marks.issuperset(files) for code in self._dead)
+        return bool(self._dead) and all(map(self._is_this_code, self._dead))
 
     def returned_above(self, calls: Iterable[Mark]) -> MismatchError | None:
         """At the end of the process, which has these calls: whether one of them may have been in flight."""
@@ -123,9 +122,11 @@ class Crash:
         return None
 
     def _others(self) -> list[DeadCode]:
-        files = marks.of_files(self._instance.process.function)
-        others = (code for code in self._suspects if not (code.is_unknown or code.marks.issuperset(files)))
+        others = (code for code in self._suspects if not (code.is_unknown or self._is_this_code(code)))
         return sorted(others, key=attrgetter("text"))
+
+    def _is_this_code(self, code: DeadCode) -> bool:
+        return code.marks.issuperset(marks.of_files(self._instance.process.function))
 
     def _stopped_in_cheap_steps(self, new_to: Set[DeadCode]) -> set[DeadCode]:
         """After cheap steps: return the dead code that cannot have been in this call, or in one below it."""

@@ -295,7 +295,7 @@ class Journal:
     def hand(self, call: "Call", outcome: Record) -> None:
         """Note that the process gets an outcome now. One that has no position yet gets the next."""
         if self.matcher is not None:
-            self.matcher.skipping.note_outcome(call.key)
+            self.matcher.restarts.note_outcome(call.key)
             if call.wait is not None:
                 first_made = call.made if call.entry is None or call.entry.made is None else call.entry.made
                 self.matcher.ledger.last_wait = first_made

@@ -7,7 +7,7 @@ its code was the same. It notes its waits, sends and patches too, as each is sto
 Where instances go different ways, marks cannot show which way one went. So after each step, only one other
 is usual: the first that the worker has seen there. Any other stores a "running" entry before it begins. So
 does a step that already has an entry, as after a failed attempt, since that entry would say otherwise, and
-so does a checkpointed step after a cheap one.
+so does a checkpointed step after a cheap one, or in a loop, where only arguments show the item in flight.
 """
 
 import linecache
@@ -98,7 +98,8 @@ def of_step(name: str, place: Place, after: After, checkpoints: bool) -> StepMar
         begun = Begun(checksum(name), place.site, repeats, checksum(after[0]), after[2], not checkpoints)
         own = ":".join(f"{each:x}" for each in begun)
         plain = " ".join([f"s:{own}", *sorted(map(_of_file, source.files_here()))])
-        marks = _of_steps[key] = StepMarks(plain, "" if checkpoints and after[2] else f"{plain} u:{own}")
+        is_never_usual = checkpoints and (after[2] or source.may_be_for_item())
+        marks = _of_steps[key] = StepMarks(plain, "" if is_never_usual else f"{plain} u:{own}")
     return marks
 
 

@@ -27,9 +27,10 @@ from worker.process.journal.likeness import (
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import Order
 from worker.process.journal.paths import Paths
+from worker.process.journal.restarts import Restarts
 from worker.process.journal.rounds import Rounds
-from worker.process.journal.skipping import Beginning, Skipping
-from worker.process.journal.ties import Ties, has_arguments_of, has_had_effect, is_loose, stands_apart
+from worker.process.journal.skipping import Skipping
+from worker.process.journal.ties import Ties, has_arguments_of, is_loose, stands_apart
 from worker.store.records import Record, Tie
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class Matcher:
         self.guards = Guards(ledger, order, rounds)
         self.paths = Paths(ledger, order, rounds.was_cut_short)
         self.skipping = Skipping(ledger, rounds.was_cut_short)
+        self.restarts = Restarts(ledger, rounds, self.skipping)
         self.has_run_a_call = False
         self._entries = entries
         self._order = order
@@ -86,10 +88,10 @@ class Matcher:
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])
             self.paths.note_given(call, self._entries[key])
             self._doubt_left_out(self.skipping.on_the_way_to(call, key))
-        elif call.name == ":restart":
-            self.skipping.note_restart()
-        elif not (call.is_time_limit or call.is_compensation or call.name == ":checkpoint"):
+        elif not (call.is_time_limit or call.is_compensation or call.name in (":checkpoint", ":restart")):
             self._doubt_the_path(call)
+        if call.name == ":restart":
+            self.restarts.note_restart(call)
         return key
 
     def _doubt_the_path(self, call: "Call") -> None:
@@ -118,13 +120,6 @@ class Matcher:
 
     def left_out(self, keys: list[str]) -> MismatchError | None:
         return self.rounds.left_out(keys) if keys and not self.paths.turns_on_purpose else None
-
-    def restarted_above(self, beginning: Beginning, verdict: str) -> MismatchError | None:
-        keys = self.skipping.at_restart(beginning, self.rounds.was_abandoned)
-        effects = [key for key in keys if has_had_effect(key, self._entries[key])]
-        if effects and not self.rounds.left_out(effects):  # an operator has let the code skip those
-            keys = [key for key in keys if key not in effects]
-        return mismatches.restarted_above(keys[0], self._entries[keys[0]], verdict) if keys else None
 
     def take_replaced(self) -> list[str]:
         """Return the entries whose tie has changed."""
@@ -257,6 +252,8 @@ class Matcher:
         entry, family = self._entries[key], (call.name, call.branch.suffix)
         is_edited = not has_arguments_of(entry, call) and (entry.site != call.site or entry.made is None)
         if not call.is_time_limit and self._is_anothers(entry, call, is_edited):
+            if is_edited and self.rounds.is_let_past(entry, call):
+                return self._new_key(family)
             return self._doubt(call, key, mismatches.other_call(call, key, entry))
         if is_edited and not differs_by_added_values(entry, call):
             self.ledger.edited.append(key)

@@ -171,9 +171,9 @@ def restarted_above(key: str, entry: Record, verdict: str) -> MismatchError:
 
 def returned_above_crash(verdict: str) -> MismatchError:
     return MismatchError(
-        "after a deploy, the code ends without coming to a step that may have been in flight when its worker "
-        f"died. Put what now decides that under ctx.patched, or {_VERSION}. If no such step has run for this "
-        "instance, `worker resume` goes on",
+        "after a deploy, the code ends or restarts without coming to a step that may have been in flight "
+        f"when its worker died. Put what now decides that under ctx.patched, or {_VERSION}. If no "
+        "such step has run for this instance, `worker resume` goes on",
         (verdict, Record.instant("accepted")),
     )
 

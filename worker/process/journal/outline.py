@@ -11,11 +11,12 @@ from contextlib import suppress
 from importlib.util import resolve_name
 from pathlib import Path
 from types import CoroutineType, ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 Function = ast.FunctionDef | ast.AsyncFunctionDef
 _PARSE_ATTEMPTS = 20
 _LOOPS = (ast.For, ast.AsyncFor, ast.While, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_MAPS = ("map", "starmap")
 CTX_METHODS = {"step", "transaction", "checkpoint", "sleep", "receive", "receive_any", "result"}
 CTX_METHODS |= {"publish", "reply", "request", "spawn", "patched", "restart", "confirm"}
 _parsing = threading.Lock()
@@ -78,7 +79,7 @@ def _read(filename: str) -> Outline:
         module = ast.Module([], [])
     found = Outline(set(), {}, set(), set(), set(), {}, {}, module)
     for node in ast.walk(module):
-        if isinstance(node, _LOOPS):
+        if _is_loop(node):
             found.loops.update(range(node.lineno, (node.end_lineno or 0) + 1))
         elif isinstance(node, ast.ExceptHandler):  # the walk has been to the loops around it, and no others
             lines = range(node.lineno, (node.end_lineno or 0) + 1)
@@ -93,6 +94,16 @@ def _read(filename: str) -> Outline:
             found.bare.update((each.end_lineno, each.end_col_offset) for each in calls)
     found.imports.update(imports_in(module.body))
     return found
+
+
+def _is_loop(node: ast.AST) -> TypeGuard[ast.stmt | ast.expr]:
+    return isinstance(node, _LOOPS) or (isinstance(node, ast.Call) and name_of(node.func) in _MAPS)
+
+
+@functools.lru_cache(maxsize=1024)
+def calls_itself(function: Function) -> bool:
+    own = function.name, f"self.{function.name}"
+    return any(isinstance(each, ast.Call) and ast.unparse(each.func) in own for each in ast.walk(function))
 
 
 def imports_in(nodes: Iterable[ast.AST]) -> Iterator[str]:

@@ -32,6 +32,8 @@ class Rounds:
         self.needs_rehearsals = False
         """Whether an answer was a guess, so that the run must leave before it gets any outcome."""
         self._records = records
+        self._skipped: set[str] = set()
+        """The entries that this run has left out with an operator's leave."""
 
     def only_varies(self, entry: Record, call: "Call") -> bool:
         """Whether a call that differs from an entry of its line is that entry's all the same."""
@@ -57,6 +59,10 @@ class Rounds:
             raise mismatches.other_round(call, key, entry, verdict)
         call.is_edited = has_ended
         return has_ended
+
+    def is_let_past(self, entry: Record, call: "Call") -> bool:
+        """Whether an operator has said that this line's calls are not that of an unfinished entry."""
+        return entry.position is None and self._missing_verdict("new", call) is None
 
     def check_extra(self, key: str, entry: Record, call: "Call") -> None:
         """Refuse a call that makes a loop longer than it was, if it may be that of its last round."""
@@ -87,10 +93,18 @@ class Rounds:
 
     def left_out(self, keys: list[str]) -> MismatchError | None:
         """Return None if an operator has accepted that the code leaves the branch of any of these."""
-        sites = tuple(f":{self._records[key].site:x}" for key in keys)
-        if any(each.startswith(_PATH) and each.endswith(sites) for each in self._records):
+        entries = {key: self._records[key] for key in keys}
+        if any(self.may_skip(*each) for each in entries.items()):
+            self._skipped.update(keys)
             return None
-        return mismatches.left_out({key: self._records[key] for key in keys}, f"{_PATH}end{sites[0]}")
+        return mismatches.left_out(entries, f"{_PATH}end:{entries[keys[0]].site:x}")
+
+    def may_skip(self, key: str, entry: Record) -> bool:
+        return key in self._skipped or f"{entry.site:x}" in self._sites_to_skip
+
+    def restarted_above(self, key: str, entry: Record, restart: "Call") -> MismatchError | None:
+        verdict = self._missing_verdict("restart", restart)
+        return mismatches.restarted_above(key, entry, verdict) if verdict else None
 
     def _variation_for(self, call: Made) -> Variation | None:
         if not self.trusts_order:
@@ -104,12 +118,16 @@ class Rounds:
         return None if field in self._records else field
 
     def _may_repeat(self, entry: Record, call: "Call") -> bool:
-        if self._calls_by_site[entry.site] > 1 or source.is_in_loop():
+        if self._calls_by_site[entry.site] > 1 or source.may_be_for_item():
             return True
         is_for_item = (
             call.branch.is_made_in_loop or _TASK_NUMBER.sub("", call.branch.suffix) in self._like_tasks
         )
         return entry.site == call.site and (entry.has_twin or call.has_twin or is_for_item)
+
+    @cached_property
+    def _sites_to_skip(self) -> set[str]:
+        return {field.rpartition(":")[2] for field in self._records if field.startswith(_PATH)}
 
     @cached_property
     def _calls_by_site(self) -> Counter[int]:

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal import source, written
 from worker.process.journal.branching import calls_along, calls_from
-from worker.process.journal.keys import TIME_LIMIT, free, split_key, task_of, task_towards
+from worker.process.journal.keys import free, split_key, task_of, task_towards
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.likeness import was_put_between
-from worker.process.journal.ties import is_loose, may_have_had_effect, stands_apart
+from worker.process.journal.ties import is_loose, may_have_had_effect
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -26,6 +26,8 @@ class Skipping:
     """Each check returns the keys of such effects."""
 
     def __init__(self, ledger: Ledger, cut_short: Callable[[str], bool]) -> None:
+        self.is_same_code: bool | None = None
+        """Whether this code has made all the entries that the run has got. None before the first."""
         self._ledger = ledger
         self._entries = ledger.entries
         self._cut_short = cut_short
@@ -34,14 +36,8 @@ class Skipping:
         self._returned: set[str] = set()
         self._forked_at: dict[str, float] = {}
         """For each task, when the latest of its own tasks made its first entry."""
-        self._came_to: dict[str, float] = {}
-        """For each task, when its latest entry was made that no deploy has put above others."""
         self._last: dict[str, str] = {}
-        """The keys of those entries."""
-        self._is_same_code: bool | None = None
-        self._has_moved_on = False
-        """Whether one of the calls in which the instance had stopped has ended."""
-        self._restart_came_early = False
+        """For each task, the key of its latest entry that no deploy has put above others."""
         self._spots: set[source.Spot | None] = set()
         """Where this run has made calls."""
         self._old_sites: set[int] = set()
@@ -65,12 +61,12 @@ class Skipping:
         self._unawaited[key] = False
         if not entry.has_twin:
             self._old_sites.add(entry.site)
-        self._is_same_code = self._is_same_code is not False and entry.code == call.code
+        self.is_same_code = self.is_same_code is not False and entry.code == call.code
         if entry.is_new or was_put_between(entry) or is_loose(entry):
             return []
-        if task and task not in self._came_to:
+        if task and task not in self._last:
             self._forked_at[task.rpartition("@")[0]] = made
-        self._came_to[task], self._last[task] = made, key
+        self._last[task] = key
         own = self._pop_ended(self._ahead.get(task, []), made)
         if entry.code == call.code:
             return []
@@ -81,7 +77,7 @@ class Skipping:
         self._spots.add(call.place.spot)
         task = call.branch.suffix
         if (
-            self._is_same_code is not False
+            self.is_same_code is not False
             or (last := self._last.get(task)) is None
             or last in self._unawaited
         ):
@@ -95,34 +91,19 @@ class Skipping:
             return []
         tasks = (each for each in self._within.get(task, ()) if self._has_ended_with(each, task))
         left = (key for each in tasks for key in free(self._ahead[each], self._ledger.taken))
-        return self._in_order(self._still_in(self._tasks[task] if beginning is None else beginning, left))
+        return self._in_order(self.still_in(self._tasks[task] if beginning is None else beginning, left))
 
-    def note_outcome(self, key: str) -> None:
-        self._has_moved_on |= key in self._entries and self._entries[key].position is None
-
-    def note_restart(self) -> None:
-        """Other tasks go on while a restart is stored, so what it has waited for is settled here."""
-        self._restart_came_early = not self._has_moved_on
-
-    def at_restart(self, beginning: Beginning, was_abandoned: Callable[[str], bool]) -> list[str]:
-        """A restart forgets the journal, so it must not come above any call that earlier runs got to."""
-        if self._is_same_code:
-            return []
-        taken = self._ledger.taken
-        entries = {
-            key: entry
-            for key, entry in self._entries.items()
-            if not (
-                is_loose(entry) or stands_apart(entry) or key.startswith(TIME_LIMIT) or was_abandoned(key)
-            )
-        }
-        reached = max((entries[key].made or 0 for key in taken & entries.keys()), default=0)
-        left = (key for key in entries.keys() - taken if (entries[key].position or math.inf) > reached)
-        unfinished = (
-            key for key, entry in entries.items() if entry.position is None and entry.made is not None
-        )
-        in_other_tasks = taken.intersection(unfinished) if self._restart_came_early else ()
-        return self._in_order([*self._still_in(beginning, left), *in_other_tasks])
+    def still_in(self, beginning: Beginning, keys: Iterable[str]) -> list[str]:
+        """Return those whose calls a process or a task still has."""
+        calls = calls_from(beginning)
+        unmade = {each.name for each in self._unmade(written.within(beginning))}
+        return [
+            key
+            for key in keys
+            if self._entries[key].site in calls
+            or split_key(key)[0][0] in calls
+            or written.name_in_source(key) in unmade
+        ]
 
     def _pop_ended(self, ahead: list[str], position: float) -> list[str]:
         """Take out those that had ended by a position. Returns the ones that this run has not waited for."""
@@ -163,18 +144,6 @@ class Skipping:
         # With the others, as an operator may have let the code leave this branch at an edited line.
         return skipped and list(dict.fromkeys(skipped + jumped))
 
-    def _still_in(self, beginning: Beginning, keys: Iterable[str]) -> list[str]:
-        """Return those whose calls a process or a task still has."""
-        calls = calls_from(beginning)
-        unmade = {each.name for each in self._unmade(written.within(beginning))}
-        return [
-            key
-            for key in keys
-            if self._entries[key].site in calls
-            or split_key(key)[0][0] in calls
-            or written.name_in_source(key) in unmade
-        ]
-
     def _unmade(self, calls: set[written.Written]) -> list[written.Written]:
         return [each for each in calls if each.spot not in self._spots]
 
@@ -187,13 +156,14 @@ class Skipping:
             return True
         outer = inner.rpartition("@")[0]
         if inner in self._tasks:  # it goes on for as long as the main line does
-            return not (task or inner in self._returned or self._is_same_code)
+            return not (task or inner in self._returned or self.is_same_code)
         if not self._has_ended_with(outer, task):
             return False
         if not (ahead := self._ahead.get(inner)) or self._entries[ahead[0]].position is None:
             return True
         made = self._entries[ahead[-1]].made or 0  # if the run has come to later ones, it was only removed
-        return made > self._forked_at.get(outer, -1) and made >= self._came_to.get(outer, 0)
+        came_to = self._entries[self._last[outer]].made if outer in self._last else None
+        return made > self._forked_at.get(outer, -1) and made >= (came_to or 0)
 
     @cached_property
     def _ahead(self) -> dict[str, list[str]]:

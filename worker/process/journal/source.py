@@ -13,7 +13,15 @@ from itertools import islice
 from types import CodeType, FrameType, FunctionType
 from typing import NamedTuple
 
-from worker.process.journal.outline import CTX_METHODS, calls_in, fingerprint, imported_files, outline
+from worker.process.journal.outline import (
+    CTX_METHODS,
+    Function,
+    calls_in,
+    calls_itself,
+    fingerprint,
+    imported_files,
+    outline,
+)
 from worker.store.records import ANSWER, RESULT
 
 Spot = tuple[str, int, int]
@@ -126,8 +134,7 @@ def is_made_below(site: int) -> bool:
 def is_step_below(*names: str) -> bool:
     """Whether this line of those functions, or a later one, makes a step of a function with such a name."""
     for frame in _callers(sys._getframe(1)):
-        code = frame.f_code
-        if function := outline(code.co_filename).functions.get((code.co_name, code.co_firstlineno)):
+        if function := line_of(frame).function:
             steps = (step for lines, _, step in calls_in(function) if step and lines.stop > frame.f_lineno)
             if any(step in names for step in steps):
                 return True
@@ -160,6 +167,11 @@ class Line(NamedTuple):
     file: str
     package: str | None
     offset: int
+
+    @property
+    def function(self) -> Function | None:
+        """None for a lambda or a comprehension, or if the file cannot be read."""
+        return outline(self.file).functions.get((self.code.co_name, self.code.co_firstlineno))
 
     @property
     def span(self) -> range:
@@ -254,6 +266,11 @@ def is_in_loop() -> bool:
     return any(
         frame.f_lineno in outline(frame.f_code.co_filename).loops for frame in _callers(sys._getframe(1))
     )
+
+
+def may_be_for_item() -> bool:
+    """Whether the current call is in a loop, or in a function that goes through a list by calling itself."""
+    return is_in_loop() or any(line.function and calls_itself(line.function) for line in lines_here())
 
 
 def is_handling_in_loop() -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 from worker.process.journal import references, source
-from worker.process.journal.outline import name_of, outline
+from worker.process.journal.outline import name_of
 from worker.process.journal.references import filled_by, mentions
 
 Mark = int | str
@@ -21,7 +21,7 @@ class Stage:
         self.line = line
         self.outer = outer
         """What the lines that have led to it add to a site."""
-        self.function = outline(line.file).functions.get((line.code.co_name, line.code.co_firstlineno))
+        self.function = line.function
         self._calls = list(line.calls_in(self.function, outer)) if self.function else []
         self._nodes = list(references.own_nodes(self.function.body)) if self.function else []
         self._start, self._end = _narrowed(line.bounds, self._nodes)

@@ -1,6 +1,6 @@
 """Which of a call's values say nothing about which call it is, such as the time or a new UUID.
 
-That is learnt from two rehearsals: runs that replay the journal, and make no call of their own.
+That is learnt by comparing two rehearsals: runs that replay the journal, and make no call of their own.
 """
 
 import time
@@ -99,6 +99,8 @@ class _Places(NamedTuple):
     """are the same in every round, and so tell none apart."""
     lasting: set[int]
     """are constant, and the state of an object that outlives a run, such as a client."""
+    times: set[int]
+    """are times in a line's only round, and so may be its item, or come from a slow clock."""
 
 
 class Variation:
@@ -115,6 +117,21 @@ class Variation:
     def has_seen(self, call: Made) -> bool:
         return (call.name, call.site) in self._rounds
 
+    @property
+    def may_be_chance(self) -> bool:
+        """Whether a line's calls have only come in another order, as small random numbers can seem to."""
+        return any(
+            [each.digests.checksums for each in first] != [each.digests.checksums for each in second]
+            and (places := self._of((first or second)[0])) is not None
+            and not places.varying
+            for first, second in self._rounds.values()
+        )
+
+    def may_miss_clock(self, recorded: bytes, call: Made) -> bool:
+        """Whether a line's only call differs from its entry as it would if it read a clock in seconds."""
+        first, _ = self._rounds[call.name, call.site]
+        return len(first) == 1 and not self.explains(recorded, call)
+
     def varying(self, call: Made) -> set[int] | None:
         """Return the places of the values that change by themselves. None: so does their number."""
         places = self._of(call)
@@ -126,7 +143,7 @@ class Variation:
     def drifting(self, call: Made) -> set[int] | None:
         """Like `varying`, with the values that tell none of the line's calls apart."""
         places = self._of(call)
-        return None if places is None else places.varying | places.constant
+        return None if places is None else places.varying | places.constant | places.times
 
     def may_hide_item(self, call: Made) -> bool:
         """Whether what the call is for may be in a value that is not read, or that also holds what varies."""
@@ -159,7 +176,7 @@ class Variation:
 
 
 def _compare(first: list[Made], second: list[Made]) -> _Places:
-    places, rounds = _Places(set(), set(), set()), min(len(first), len(second))
+    places, rounds = _Places(set(), set(), set(), set()), min(len(first), len(second))
     values = zip(first[0].digests.values, second[0].digests.values, strict=True) if rounds else ()
     for at, (one, other) in enumerate(values):
         columns = [
@@ -171,7 +188,8 @@ def _compare(first: list[Made], second: list[Made]) -> _Places:
         elif columns[0][0] == columns[0][-1]:
             if isinstance(one, Attribute) and isinstance(other, Attribute) and one.owner is other.owner:
                 places.lasting.add(at)
-            # One round cannot show what is constant. There it is assumed of a time too.
-            if rounds > 1 or at in places.lasting or _is_time(one):
+            if rounds > 1 or at in places.lasting:  # one round cannot show what is constant
                 places.constant.add(at)
+            elif _is_time(one):
+                places.times.add(at)
     return places

@@ -35,23 +35,18 @@ def above(path: tuple[source.Line, ...], *, has_looped: bool = False) -> set[Wri
         end = line.span.start
         while has_looped and end in outline(line.file).loops:
             end += 1
-        found.update(_calls(line, (each for each in _nodes_of(line) if _last_line(each) < end)))
+        found.update(_calls(line, (each for each in _expressions(line.function) if _last_line(each) < end)))
     return found
 
 
 @lru_cache(maxsize=1024)
 def within(beginning: tuple[source.Line, ...]) -> set[Written]:
     """Return all those of a process or a task."""
-    return {each for line in beginning for each in _calls(line, _nodes_of(line))}
+    return {each for line in beginning for each in _calls(line, _expressions(line.function))}
 
 
-def _nodes_of(line: source.Line) -> Iterator[ast.expr]:
-    function = outline(line.file).functions.get((line.code.co_name, line.code.co_firstlineno))
-    return _expressions(function) if function else iter(())
-
-
-def _expressions(function: Function) -> Iterator[ast.expr]:
-    return (each for each in own_nodes(function.body) if isinstance(each, ast.expr))
+def _expressions(function: Function | None) -> Iterator[ast.expr]:
+    return (each for each in own_nodes(function.body if function else []) if isinstance(each, ast.expr))
 
 
 def _last_line(node: ast.expr) -> int:

@@ -1,5 +1,7 @@
 """Runs that replay an instance's journal, and neither make a call nor store anything."""
 
+import asyncio
+
 from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.process.journal.rounds import Rounds
@@ -9,6 +11,10 @@ from worker.runtime.core import Core
 from worker.runtime.execution import runs
 from worker.store.records import Record, State
 
+_MOST_COMPARISONS = 3
+_TICK = 1.01
+"""After this many seconds, a clock that counts whole ones has moved."""
+
 
 class Rehearsals:
     def __init__(self, core: Core, instance: Instance, state: State) -> None:
@@ -17,8 +23,19 @@ class Rehearsals:
         self._state = state
 
     async def variation(self, records: dict[str, Record]) -> Variation:
-        first, second = [(await self.run(records, None))[0] for _ in range(2)]
-        return Variation(_made_by(first), _made_by(second))
+        first = (await self.run(records, None))[0]
+        for _ in range(_MOST_COMPARISONS):
+            if not (variation := await self._compare(first, records)).may_be_chance:
+                break
+        for call in first.flow.rehearsed or ():
+            entry = call.entry if call.has_effect and not call.is_compensation else None
+            if entry and entry.site == call.site and variation.may_miss_clock(entry.checksums, call):
+                await asyncio.sleep(_TICK)
+                return await self._compare(first, records)
+        return variation
+
+    async def _compare(self, first: Instance, records: dict[str, Record]) -> Variation:
+        return Variation(_made_by(first), _made_by((await self.run(records, None))[0]))
 
     async def check(self, records: dict[str, Record]) -> tuple[Instance, Ending]:
         """Go exactly as far as a real run would before its first effect."""

@@ -1,0 +1,87 @@
+"""After a crash in a loop, the item in flight keeps its idempotency key, and no deploy drops it unseen."""
+
+import time
+
+import pytest
+
+from tests.support.deploys import crash_in, paid
+from tests.support.journal import until
+
+LEAVE_OUT = {
+    "continue": ("ITEMS", "if to == 'slow': continue"),
+    "filter": ("[each for each in ITEMS if each != 'slow']", "pass"),
+}
+
+
+@pytest.mark.parametrize("items", [["ann", "slow", "bob"], ["slow", "bob"], ["ann", "slow"]], ids="-".join)
+@pytest.mark.parametrize("how", LEAVE_OUT)
+def test_leaving_out_the_item_in_flight_pauses_though_its_step_has_not_read_its_key(
+    stack, deploy, how, items
+):
+    lines = "for to in {}:;     {};     ctx.step(pay, to, key=False); ctx.step(note, 'ship'); return"
+    before, after = (
+        lines.format(*each).replace("ITEMS", str(items)) for each in (("ITEMS", "pass"), LEAVE_OUT[how])
+    )
+    begun = items.index("slow") + 1
+    instance_id = crash_in(stack, deploy, before, begun)
+    deploy(after, wait=False)
+    assert f"step pay#{begun}" in stack.wait_status(instance_id, "paused").error
+    assert stack.journal.events() == ["pay"] * begun
+
+    if items[-1] != "slow":  # that the next item's call is a new one
+        stack.client.resume(instance_id)
+        until(lambda: "may have run already" in (stack.client.get(instance_id).error or ""))
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "completed")
+    assert [each["to"] for each in stack.journal.read("pay")] == items
+
+
+PAY = "ctx.step(pay, to, key=False)"
+OTHER_LOOPS = {
+    "map": f"list(map(lambda to: {PAY}, ITEMS))",
+    "map of a helper": f"def one(to):;     {PAY}; list(map(one, ITEMS))",
+    "recursion": f"def each(to, *rest):;     {PAY};     if rest: each(*rest); each(*ITEMS)",
+}
+
+
+@pytest.mark.parametrize("done", [[], ["ann"]], ids=["first", "second"])
+@pytest.mark.parametrize("form", OTHER_LOOPS)
+def test_so_it_does_in_other_forms_of_loop(stack, deploy, form, done):
+    lines = OTHER_LOOPS[form]
+    instance_id = crash_in(stack, deploy, lines.replace("ITEMS", str([*done, "slow", "bob"])), len(done) + 1)
+    deploy(lines.replace("ITEMS", str([*done, "bob"])), wait=False)
+    assert "the list may have changed" in stack.wait_status(instance_id, "paused").error
+    assert [each["to"] for each in stack.journal.read("pay")] == [*done, "slow"]
+
+
+@pytest.mark.parametrize("item", ["datetime.date(2026, 3, {n})", "{now} + {n}"])
+def test_so_it_does_if_the_items_are_times(stack, deploy, item):
+    items = [item.format(n=n, now=int(time.time())) for n in (1, 2, 3)]
+    lines = "import datetime; for due in [{}]:;     ctx.step(pay, 'slow', due)"
+    instance_id = crash_in(stack, deploy, lines.format(", ".join(items)), 1)
+    deploy(lines.format(", ".join(items[1:])), wait=False)
+    assert "the list may have changed" in stack.wait_status(instance_id, "paused").error
+    assert paid(stack) == ["slow 0"]
+
+
+@pytest.mark.parametrize("clock", ["int(time.time())", "time.strftime('%H:%M:%S')"])
+def test_a_clock_that_counts_seconds_is_not_taken_for_another_first_item(stack, deploy, clock):
+    lines = f"import time; for to in ['slow', 'bob']:;     ctx.step(pay, to, {clock})"
+    instance_id = crash_in(stack, deploy, lines, 1)
+    crashed = int(time.time())
+    until(lambda: int(time.time()) > crashed)
+    deploy(f"{lines}; pass", wait=False)
+    stack.wait_status(instance_id, "waiting")
+    assert paid(stack) == ["slow 0", "slow 0", "bob 1"]
+
+
+def test_resumes_take_an_edited_loop_to_its_end(stack, deploy):
+    lines = "for to in ['slow', 'bob', 'cy']:;     ctx.step(pay, to, 'UNIT'); return"
+    instance_id = crash_in(stack, deploy, lines.replace("UNIT", "usd"), 1)
+    deploy(lines.replace("UNIT", "eur"), wait=False)
+    assert "the list may have changed" in stack.wait_status(instance_id, "paused").error
+    stack.client.resume(instance_id)
+    until(lambda: "no longer comes to it" in (stack.client.get(instance_id).error or ""))
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "completed")
+    assert paid(stack) == ["slow 0", "slow 1", "bob 2", "cy 3"]
