@@ -75,6 +75,24 @@ def test_a_clock_that_counts_seconds_is_not_taken_for_another_first_item(stack, 
     assert paid(stack) == ["slow 0", "slow 0", "bob 1"]
 
 
+CLOCKED = {
+    "an optional value": "None if to == 'ann' else 'x', int(time.time())",
+    "an offset": "int(time.time()) + 86400 * len(to)",
+    "a text": "f'{to}-{int(time.time())}.csv'",
+}
+
+
+@pytest.mark.parametrize("shape", CLOCKED)
+def test_nor_for_another_later_one(stack, deploy, shape):
+    lines = f"import time; for to in ['ann', 'slow']:;     ctx.step(pay, to, [{CLOCKED[shape]}])"
+    instance_id = crash_in(stack, deploy, lines, 2)
+    crashed = int(time.time())
+    until(lambda: int(time.time()) > crashed)
+    deploy(f"{lines}; pass", wait=False)
+    stack.wait_status(instance_id, "waiting")
+    assert paid(stack) == ["ann 0", "slow 1", "slow 1"]
+
+
 def test_resumes_take_an_edited_loop_to_its_end(stack, deploy):
     lines = "for to in ['slow', 'bob', 'cy']:;     ctx.step(pay, to, 'UNIT'); return"
     instance_id = crash_in(stack, deploy, lines.replace("UNIT", "usd"), 1)

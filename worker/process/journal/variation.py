@@ -127,11 +127,6 @@ class Variation:
             for first, second in self._rounds.values()
         )
 
-    def may_miss_clock(self, recorded: bytes, call: Made) -> bool:
-        """Whether a line's only call differs from its entry as it would if it read a clock in seconds."""
-        first, _ = self._rounds[call.name, call.site]
-        return len(first) == 1 and not self.explains(recorded, call)
-
     def varying(self, call: Made) -> set[int] | None:
         """Return the places of the values that change by themselves. None: so does their number."""
         places = self._of(call)

@@ -29,7 +29,7 @@ class Rehearsals:
                 break
         for call in first.flow.rehearsed or ():
             entry = call.entry if call.has_effect and not call.is_compensation else None
-            if entry and entry.site == call.site and variation.may_miss_clock(entry.checksums, call):
+            if entry and entry.site == call.site and not variation.explains(entry.checksums, call):
                 await asyncio.sleep(_TICK)
                 return await self._compare(first, records)
         return variation
