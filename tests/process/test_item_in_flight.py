@@ -64,33 +64,29 @@ def test_so_it_does_if_the_items_are_times(stack, deploy, item):
     assert paid(stack) == ["slow 0"]
 
 
-@pytest.mark.parametrize("clock", ["int(time.time())", "time.strftime('%H:%M:%S')"])
-def test_a_clock_that_counts_seconds_is_not_taken_for_another_first_item(stack, deploy, clock):
-    lines = f"import time; for to in ['slow', 'bob']:;     ctx.step(pay, to, {clock})"
-    instance_id = crash_in(stack, deploy, lines, 1)
-    crashed = int(time.time())
-    until(lambda: int(time.time()) > crashed)
-    deploy(f"{lines}; pass", wait=False)
-    stack.wait_status(instance_id, "waiting")
-    assert paid(stack) == ["slow 0", "slow 0", "bob 1"]
-
-
 CLOCKED = {
+    "a number": "int(time.time())",
+    "the time of day": "time.strftime('%H:%M:%S')",
     "an optional value": "None if to == 'ann' else 'x', int(time.time())",
     "an offset": "int(time.time()) + 86400 * len(to)",
     "a text": "f'{to}-{int(time.time())}.csv'",
 }
 
 
+@pytest.mark.parametrize(
+    ("items", "payments"),
+    [(["slow", "bob"], ["slow 0", "slow 0", "bob 1"]), (["ann", "slow"], ["ann 0", "slow 1", "slow 1"])],
+    ids=["first", "second"],
+)
 @pytest.mark.parametrize("shape", CLOCKED)
-def test_nor_for_another_later_one(stack, deploy, shape):
-    lines = f"import time; for to in ['ann', 'slow']:;     ctx.step(pay, to, [{CLOCKED[shape]}])"
-    instance_id = crash_in(stack, deploy, lines, 2)
+def test_a_clock_that_counts_seconds_is_not_taken_for_another_item(stack, deploy, shape, items, payments):
+    lines = f"import time; for to in {items}:;     ctx.step(pay, to, [{CLOCKED[shape]}])"
+    instance_id = crash_in(stack, deploy, lines, items.index("slow") + 1)
     crashed = int(time.time())
     until(lambda: int(time.time()) > crashed)
     deploy(f"{lines}; pass", wait=False)
     stack.wait_status(instance_id, "waiting")
-    assert paid(stack) == ["ann 0", "slow 1", "slow 1"]
+    assert paid(stack) == payments
 
 
 def test_resumes_take_an_edited_loop_to_its_end(stack, deploy):

@@ -18,6 +18,7 @@ from itertools import takewhile
 from typing import TYPE_CHECKING
 
 from worker.process.journal import source
+from worker.process.journal.branching import calls_along
 from worker.process.journal.keys import free, is_key, join_key, split_key, task_of
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.variation import ANY, fits, split
@@ -77,6 +78,10 @@ def _shares_item(entry: Record, call: "Call", values: Values) -> bool:
     """Whether a call has a value that, of the entries of its line, only this one has."""
     shared = {*split(entry.checksums)} & {*split(call.digests.checksums)}
     return any(values[entry.site][each] == 1 for each in shared)
+
+
+def _is_still_written(site: int) -> bool:
+    return source.is_still_made(site) or site in calls_along(source.lines_here())
 
 
 def _is_replaced(entry: Record) -> bool:
@@ -171,7 +176,7 @@ class Ties:
         has_arguments = bool(call.arguments or call.contents)
         own: list[tuple[bool, bool, int, str]] = []
         others: list[str] = []
-        doubt = None
+        doubt = edited = None
         for key, entry in self._free("aside", call):
             assert entry.tie is not None
             is_like = has_arguments_of(entry, call) and (has_arguments or entry.site == call.site)
@@ -183,13 +188,20 @@ class Ties:
                 if call.has_effect and entry.site == call.site and self._is_in_task(key, call):
                     is_this_round = not source.is_in_loop() or _shares_item(entry, call, self._loose_values)
                     doubt = doubt or (key if is_this_round else None)
-            elif is_like or entry.site == call.site or not source.is_still_made(entry.site):
+            elif is_like or entry.site == call.site:
                 own.append((not is_like, entry.site != call.site, len(own), key))
+            elif self._is_in_task(key, call) and not _is_still_written(entry.site):
+                is_edit = entry.code != call.code and entry.neighbours == call.neighbours
+                if is_edit or not (call.has_effect or call.name.startswith(":receive:")):
+                    edited = edited or key
+                else:  # it may as well be another helper's, as from a table
+                    doubt = doubt or key
         if own:
             return min(own)[-1], None
         # In a loop, only arguments show that it is not another round's.
         is_known = call.has_effect and others and (has_arguments or not source.is_in_loop())
-        return (others[0], None) if is_known else (None, doubt)
+        found = others[0] if is_known else edited
+        return found, None if found else doubt
 
     def _has_left_round(self, tie: Tie) -> bool:
         """Whether a loop has begun another round, after the retry had got past the call that failed."""
