@@ -1,12 +1,19 @@
 """An `except` block that runs again after a retry gets only its own calls' outcomes."""
 
 import asyncio
+import time
+import uuid
 
 import pytest
 
 from tests.process.test_retrying import effect, failed, retried, shaky
 from tests.support.journal import is_open, note
-from worker import Retry, StepError, step
+from worker import App, Retry, StepError, step
+
+
+@step(retry=Retry(attempts=1))
+def charge():
+    raise ConnectionError("declined" if is_open("second") else "down")
 
 
 def sorry(ctx):
@@ -19,12 +26,9 @@ def warn(ctx):
 
 @pytest.mark.parametrize("by_table", [False, True])
 def test_a_handler_that_takes_another_branch_does_not_get_the_first_ones_outcome(stack, by_table):
-    def charge():
-        raise ConnectionError("declined" if is_open("second") else "down")
-
     def job(ctx, body):
         try:
-            ctx.step(step(retry=Retry(attempts=1))(charge))
+            ctx.step(charge)
         except StepError as error:
             if by_table:
                 (sorry, warn)["declined" in str(error)](ctx)
@@ -74,3 +78,79 @@ def test_an_edited_call_stays_done(stack, deploy):
     deploy(lines.format("after"))
     retried(stack, instance_id, status="failed")
     assert stack.journal.events() == ["pay", "sorry", "pay"]
+
+
+async def tell(ctx, word):
+    await ctx.step(effect, word)
+
+
+async def in_tasks(ctx, is_down):
+    if is_down:
+        await asyncio.gather(tell(ctx, "sorry"))
+    else:
+        await asyncio.gather(tell(ctx, "warn"))
+
+
+async def by_list(ctx, is_down):
+    for word in ["sorry"] if is_down else ["warn", "sorry"]:
+        await ctx.step(effect, word)
+
+
+async def on_one_line(ctx, is_down):
+    await (ctx.step(effect, "sorry") if is_down else ctx.step(effect, "warn"))
+
+
+@pytest.mark.parametrize("handle", [in_tasks, by_list, on_one_line])
+def test_a_line_that_gives_its_call_other_arguments_pauses(stack, handle):
+    async def job(ctx, body):
+        try:
+            await ctx.step(charge)
+        except StepError as error:
+            await handle(ctx, error.message == "down")
+            raise
+
+    instance_id = failed(stack, job)
+    assert (
+        "The retry has changed its arguments" in retried(stack, instance_id, "second", status="paused").error
+    )
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert stack.journal.events() == ["sorry", "warn"]
+
+
+@pytest.mark.parametrize(
+    "value",
+    [str, lambda error: {"why": error.message}, lambda _: time.time(), lambda _: str(uuid.uuid4())],
+    ids=["the error", "its message", "the time", "a new UUID"],
+)
+def test_not_if_only_the_errors_text_or_what_varies_is_new(stack, value):
+    def job(ctx, body):
+        try:
+            ctx.step(charge)
+        except StepError as error:
+            ctx.step(effect, "sorry", value(error))
+            raise
+
+    assert "declined" in retried(stack, failed(stack, job), "second", status="failed").error
+    assert stack.journal.events() == ["sorry"]
+
+
+def test_a_question_that_stays_asked_stays_answered(stack):
+    def job(ctx, body):
+        try:
+            for name in ("charge", "ship"):
+                ctx.step(step(retry=Retry(attempts=1))(shaky), name)
+        except StepError:
+            ctx.step(effect, "ask")
+            note("heard", answer=ctx.receive("go"))
+            raise
+
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.client.send_callback(instance_id, "go", "yes")
+    stack.wait_status(instance_id, "failed")
+    assert "ship" in retried(stack, instance_id, "charge", status="failed").error
+    assert stack.journal.events().count("ask") == 1
+    assert {each["answer"] for each in stack.journal.read("heard")} == {"yes"}

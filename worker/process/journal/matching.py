@@ -60,7 +60,9 @@ class Matcher:
         self._early: dict[Likeness | None, str] = {}
         """Calls whose entry came only after others that were passed."""
         self._ties = (
-            Ties(entries, order, ledger.taken) if any(each.tie for each in entries.values()) else None
+            Ties(entries, order, ledger.taken, rounds.only_varies)
+            if any(each.tie for each in entries.values())
+            else None
         )
 
     def key_for(self, call: "Call", handling: Sequence[str]) -> str:

@@ -13,7 +13,7 @@ The retried call's success can bring new calls before any of these, so numbers s
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import takewhile
 from typing import TYPE_CHECKING
 
@@ -21,8 +21,8 @@ from worker.process.journal import source
 from worker.process.journal.branching import calls_along
 from worker.process.journal.keys import free, is_key, join_key, split_key, task_of
 from worker.process.journal.order import OUTCOME, Order
-from worker.process.journal.variation import ANY, fits, split
-from worker.store.records import Record, Tie
+from worker.process.journal.variation import ANY, blank, error_texts_in, fits, split, times_in
+from worker.store.records import Record
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -80,8 +80,12 @@ def _shares_item(entry: Record, call: "Call", values: Values) -> bool:
     return any(values[entry.site][each] == 1 for each in shared)
 
 
-def _is_still_written(site: int) -> bool:
-    return source.is_still_made(site) or site in calls_along(source.lines_here())
+def _is_like(entry: Record, call: "Call") -> bool:
+    return has_arguments_of(entry, call) and bool(call.arguments or call.contents or entry.site == call.site)
+
+
+def _failures_of(entry: Record) -> Sequence[str]:
+    return entry.tie.failures if entry.tie else ()
 
 
 def _is_replaced(entry: Record) -> bool:
@@ -120,10 +124,19 @@ class _Course:
 
 
 class Ties:
-    def __init__(self, entries: dict[str, Record], order: Order, taken: set[str]) -> None:
+    def __init__(
+        self,
+        entries: dict[str, Record],
+        order: Order,
+        taken: set[str],
+        only_varies: Callable[[Record, "Call"], bool],
+    ) -> None:
         self._entries = entries
         self._order = order
         self._taken = taken
+        self._only_varies = only_varies
+        self._retracing: dict[str, Sequence[str]] = {}
+        """For each task in a handler that has made no new effect, the failures whose calls it is given."""
         self._lines_seen: set[tuple[str, int]] = set()
         self.replaced: list[str] = []
         """The entries that have just been found replaced, and have yet to be stored so."""
@@ -173,41 +186,66 @@ class Ties:
     def _handler(self, call: "Call", handling: Sequence[str]) -> tuple[str | None, str | None]:
         """What a handler has done stays done when it runs again, for that failure or for another."""
         failures = {each.partition(" ")[0] if each.startswith("!") else each for each in handling}
-        has_arguments = bool(call.arguments or call.contents)
-        own: list[tuple[bool, bool, int, str]] = []
+        own: list[str] = []
         others: list[str] = []
-        doubt = edited = None
         for key, entry in self._free("aside", call):
             assert entry.tie is not None
-            is_like = has_arguments_of(entry, call) and (has_arguments or entry.site == call.site)
-            if failures.isdisjoint(entry.tie.failures):
-                if is_like and has_arguments and call.has_effect and self._has_left_round(entry.tie):
-                    doubt = doubt or key  # it may be for the whole, or for one of several like items
-                    continue
-                others += [key] * is_like
-                if call.has_effect and entry.site == call.site and self._is_in_task(key, call):
-                    is_this_round = not source.is_in_loop() or _shares_item(entry, call, self._loose_values)
-                    doubt = doubt or (key if is_this_round else None)
-            elif is_like or entry.site == call.site:
-                own.append((not is_like, entry.site != call.site, len(own), key))
-            elif self._is_in_task(key, call) and not _is_still_written(entry.site):
-                is_edit = entry.code != call.code and entry.neighbours == call.neighbours
-                if is_edit or not (call.has_effect or call.name.startswith(":receive:")):
-                    edited = edited or key
-                else:  # it may as well be another helper's, as from a table
-                    doubt = doubt or key
-        if own:
-            return min(own)[-1], None
-        # In a loop, only arguments show that it is not another round's.
-        is_known = call.has_effect and others and (has_arguments or not source.is_in_loop())
-        found = others[0] if is_known else edited
-        return found, None if found else doubt
+            (others if failures.isdisjoint(entry.tie.failures) else own).append(key)
+        like = [key for key in own if _is_like(self._entries[key], call)]
+        found = min(like, key=lambda key: self._entries[key].site != call.site, default=None)
+        if found is None:
+            done, doubt = self._for_another_failure(call, others)
+            unlike = [key for key in own if self._may_have_become(key, call)]
+            found = done or next((key for key in unlike if self._has_become(key, call)), None)
+            if found is None and call.has_effect:
+                self._retracing.pop(call.branch.suffix, None)
+            if found is None:
+                return None, doubt or next(iter(unlike), None)
+        self._retracing[call.branch.suffix] = _failures_of(self._entries[found])
+        return found, None
 
-    def _has_left_round(self, tie: Tie) -> bool:
+    def _for_another_failure(self, call: "Call", keys: list[str]) -> tuple[str | None, str | None]:
+        has_arguments, doubt = bool(call.arguments or call.contents), None
+        for key in keys:
+            entry = self._entries[key]
+            is_like, is_here = _is_like(entry, call), entry.site == call.site
+            if not call.has_effect:  # what the block has asked for is not asked again, so it stays answered
+                if is_like and is_here and self._retracing.get(call.branch.suffix) == _failures_of(entry):
+                    return key, None
+            elif is_like and has_arguments and self._has_left_round(_failures_of(entry)):
+                doubt = doubt or key  # it may be for the whole, or for one of several like items
+            # In a loop, only arguments show that it is not another round's.
+            elif is_like and (has_arguments or not source.is_in_loop()):
+                return key, None
+            elif is_here and self._is_in_task(key, call):
+                is_this_round = not source.is_in_loop() or _shares_item(entry, call, self._loose_values)
+                doubt = doubt or (key if is_this_round else None)
+        return None, doubt
+
+    def _may_have_become(self, key: str, call: "Call") -> bool:
+        """For an entry of the same failure's handler, with other arguments than the call's."""
+        site = self._entries[key].site
+        if site == call.site:
+            return True
+        is_written = source.is_still_made(site) or site in calls_along(source.lines_here())
+        return self._is_in_task(key, call) and not is_written
+
+    def _has_become(self, key: str, call: "Call") -> bool:
+        """If not, it may as well be the call of another branch, helper or item."""
+        entry = self._entries[key]
+        if not (call.has_effect or call.name.startswith(":receive:")):
+            return True
+        if entry.site != call.site:  # an edit
+            return bool(entry.code != call.code and entry.neighbours == call.neighbours)
+        idle = error_texts_in(call) | (set() if source.may_be_for_item() else times_in(call))
+        entry = entry._replace(checksums=blank(entry.checksums, idle))
+        return fits(entry.checksums, call) or self._only_varies(entry, call)
+
+    def _has_left_round(self, failures: Sequence[str]) -> bool:
         """Whether a loop has begun another round, after the retry had got past the call that failed."""
-        failed = [split_key(key) for key in tie.failures if is_key(key)]
+        failed = [split_key(key) for key in failures if is_key(key)]
         is_made_again = any(join_key(family, number + 1) in self._taken for family, number in failed)
-        has_turned = not self._course.turned_after.isdisjoint(tie.failures)
+        has_turned = not self._course.turned_after.isdisjoint(failures)
         return (is_made_again or has_turned) and source.is_handling_in_loop()
 
     def _settled(self, call: "Call") -> str | None:

@@ -3,6 +3,7 @@
 That is learnt by comparing two rehearsals: runs that replay the journal, and make no call of their own.
 """
 
+import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -10,6 +11,7 @@ from contextlib import suppress
 from datetime import date, datetime
 from typing import NamedTuple, Protocol
 
+from worker.model.errors import StepError
 from worker.process.journal.identity import Attribute, Digests
 
 ANY = b"\0\0"
@@ -63,6 +65,14 @@ def blank(checksums: bytes, places: set[int] | None) -> bytes:
 
 def times_in(call: Made) -> set[int]:
     return {at for at, value in enumerate(call.digests.values) if _is_time(value)}
+
+
+def error_texts_in(call: Made) -> set[int]:
+    """Return the places of the values that quote the error which is being handled."""
+    error = sys.exception()
+    message = error.message if isinstance(error, StepError) else str(error or "")
+    values = (each.value if isinstance(each, Attribute) else each for each in call.digests.values)
+    return {at for at, each in enumerate(values) if message and isinstance(each, str) and message in each}
 
 
 def _is_time(value: object) -> bool:
