@@ -157,6 +157,11 @@ class Call:
         return self.instance.idempotency_key(self.salt + self.key)
 
     @property
+    def can_be_for_item(self) -> bool:
+        """Whether its arguments say what it is for. A callback's do so by its correlation id."""
+        return self.has_effect or self.name.startswith(":receive:")
+
+    @property
     def is_above_crash(self) -> bool:
         """Whether a deploy has put it above a step that may have been in flight."""
         return self.nearness is not None and bool(self.nearness.new_to)

@@ -170,8 +170,7 @@ class Matcher:
         entry = self._entries.get(key)
         if entry is None or entry.made is None or is_loose(entry) or stands_apart(entry):
             return False
-        is_for_item = call.has_effect or call.name.startswith(":receive:")  # by its correlation id
-        return is_for_item and not self.rounds.belongs_to(key, entry, call)
+        return call.can_be_for_item and not self.rounds.belongs_to(key, entry, call)
 
     def _is_own(self, key: str, call: "Call") -> bool:
         return (

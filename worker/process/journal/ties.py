@@ -189,17 +189,16 @@ class Ties:
         own: list[str] = []
         others: list[str] = []
         for key, entry in self._free("aside", call):
-            assert entry.tie is not None
-            (others if failures.isdisjoint(entry.tie.failures) else own).append(key)
+            (others if failures.isdisjoint(_failures_of(entry)) else own).append(key)
         like = [key for key in own if _is_like(self._entries[key], call)]
         found = min(like, key=lambda key: self._entries[key].site != call.site, default=None)
         if found is None:
             done, doubt = self._for_another_failure(call, others)
             unlike = [key for key in own if self._may_have_become(key, call)]
             found = done or next((key for key in unlike if self._has_become(key, call)), None)
-            if found is None and call.has_effect:
-                self._retracing.pop(call.branch.suffix, None)
             if found is None:
+                if call.has_effect:
+                    self._retracing.pop(call.branch.suffix, None)
                 return None, doubt or next(iter(unlike), None)
         self._retracing[call.branch.suffix] = _failures_of(self._entries[found])
         return found, None
@@ -233,7 +232,7 @@ class Ties:
     def _has_become(self, key: str, call: "Call") -> bool:
         """If not, it may as well be the call of another branch, helper or item."""
         entry = self._entries[key]
-        if not (call.has_effect or call.name.startswith(":receive:")):
+        if not call.can_be_for_item:
             return True
         if entry.site != call.site:  # an edit
             return bool(entry.code != call.code and entry.neighbours == call.neighbours)
