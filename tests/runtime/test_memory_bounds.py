@@ -1,12 +1,15 @@
 """`max_completed`, and the doctor's forecast of Redis's memory."""
 
+from itertools import pairwise
+
 import pytest
 
 from tests.support.journal import pass_gate, until
 from worker import App, NotFoundError
 from worker.client.forecast import needs
+from worker.codec import pack, unpack
 from worker.servers import RedisServer
-from worker.store.growth import Growth
+from worker.store.growth import Growth, Past, rate_of
 
 
 def counting(**options):
@@ -70,6 +73,52 @@ def test_the_forecast_adds_what_has_yet_to_come():
     bounded = counting(max_completed=1000, duplicate_key_ttl=0).worker()._catalog.latest["job"].policy
     assert still_to_come(bounded, Growth(10, 2000, 400)) == 600 * 2000
     assert still_to_come(bounded, Growth(1, 2000, 0), "failed") == 30 * 86400 * 2000
+
+
+def test_duplicate_keys_that_are_there_already_are_not_counted_again():
+    policy = counting(max_completed=50, duplicate_key_ttl="2h").worker()._catalog.latest["job"].policy
+    pasts = [Past(9000, 90_000), Past(7000, 70_000), Past(280, 2800)]
+    assert still_to_come(policy, Growth(10, 2000, 50, pasts)) == 2000 * 150
+
+
+@pytest.mark.parametrize(
+    ("pasts", "total", "rate"),
+    [
+        ([(900, 5000), (280, 560), (20, 0)], 5000, 2),
+        ([(280, 600), (30, 600), (20, 400)], 600, 20),
+        ([(2, 600)], 600, 60),
+        ([(400, 600)], 600, 0),
+    ],
+    ids=["the last minutes", "since the first", "at least 10 s", "no worker since"],
+)
+def test_the_rate(pasts, total, rate):
+    assert rate_of([Past(*each) for each in pasts], total) == rate
+
+
+@pytest.mark.parametrize("bound", [{"max_completed": 5}, {"keep_completed": 1}], ids=str)
+def test_the_forecast_counts_instances_that_have_gone(make_stack, rabbit, bound):
+    stack = make_stack(rabbit, RedisServer(options={"maxmemory": "20mb"}))
+    stack.embed(counting(**bound, duplicate_key_ttl="1d"))
+    stack.amqp.publish("job", *[{"n": n} for n in range(1, 301)])
+    stack.wait_counts("job", completed_total=300, completed=bound.get("max_completed", 0))
+    (found,) = [each for each in stack.client.doctor() if "will need about" in each.text]
+    assert "a shorter duplicate_key_ttl" in found.fix
+    assert 5 < float(found.text.split()[1]) <= 30
+
+
+def test_notes_of_the_totals_grow_further_apart_with_age(stack):
+    stack.embed(counting())
+    redis = stack.redis()
+    (meta,) = until(
+        lambda: [each for each in redis.keys(f"*{stack.namespace}*:meta") if redis.hexists(each, "totals")]
+    )
+    now, totals = int(redis.hget(meta, "noted")), {"completed": 0, "failed": 0, "cancelled": 0}
+    day = [[now - age * 1000, totals] for age in range(86_400, 0, -10)]
+    redis.hset(meta, mapping={"totals": pack(day), "noted": 0})
+    until(lambda: int(redis.hget(meta, "noted")))
+    ages = [(now - at) / 1000 for at, _ in unpack(redis.hget(meta, "totals"))]
+    assert ages[0] == 86_400 and len(ages) < 100
+    assert all(older - newer <= max(older / 5, 10) for older, newer in pairwise(ages[:-1]))
 
 
 def test_the_doctor_warns_before_memory_runs_out_and_not_with_a_bound(make_stack, rabbit):

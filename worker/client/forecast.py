@@ -29,16 +29,15 @@ def needs(policy: Policy, status: str, seen: Growth) -> list[Need]:
     keep, most = _bounds(policy, status)
     instances = min(seen.per_second * keep, most)
     has_keys = policy.duplicate_detection and policy.duplicate_key is not None
-    keys = seen.per_second * _finite(policy.duplicate_key_ttl) if has_keys else 0
+    key_ttl = _finite(policy.duplicate_key_ttl) if has_keys else 0
+    keys = seen.per_second * key_ttl - max(seen.kept, seen.ended_within(key_ttl))
     fix = {
         "completed": "a lower max_completed or keep_completed",
         "failed": "fewer failures, or a shorter keep_failed",
     }.get(status, "a shorter keep_completed")
     return [
         Need(max(instances - seen.kept, 0) * seen.bytes_each, f"give process {policy.name} {fix}"),
-        Need(
-            max(keys - seen.kept, 0) * _KEY_BYTES, f"give process {policy.name} a shorter duplicate_key_ttl"
-        ),
+        Need(max(keys, 0) * _KEY_BYTES, f"give process {policy.name} a shorter duplicate_key_ttl"),
     ]
 
 
@@ -49,7 +48,7 @@ async def forecast(servers: Servers, policies: Sequence[Policy]) -> AsyncIterato
         for tag in map(store.tag, policy.all_partitions):
             server = await store.link.persist(partial(store.link.topology.locate, tag))
             for status in sorted(FINISHED):
-                if seen := await growth(store, tag, status, *_bounds(policy, status)):
+                if seen := await growth(store, tag, status):
                     by_server[server].append((tag, seen, needs(policy, status, seen)))
     for found in by_server.values():
         facts = (await server_facts(store, [found[0][0]]))[0]

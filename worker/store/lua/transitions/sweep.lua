@@ -190,6 +190,7 @@ function transitions.sweep(resume_room, outbox_room, most_completed, least_age, 
   local next_alarm = transitions.ring_alarms(policy)
   check_gates()
   transitions.census()
+  transitions.note_totals()
   give_up_callbacks()
   unfinished = report_expired_children() or unfinished
   unfinished = transitions.trim() == 'more' or unfinished
