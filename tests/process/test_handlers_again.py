@@ -120,8 +120,14 @@ def test_a_line_that_gives_its_call_other_arguments_pauses(stack, handle):
 
 @pytest.mark.parametrize(
     "value",
-    [str, lambda error: {"why": error.message}, lambda _: time.time(), lambda _: str(uuid.uuid4())],
-    ids=["the error", "its message", "the time", "a new UUID"],
+    [
+        str,
+        lambda error: {"why": error.message},
+        lambda error: f"order 7: {error}",
+        lambda _: time.time(),
+        lambda _: str(uuid.uuid4()),
+    ],
+    ids=["the error", "its message", "a text with it", "the time", "a new UUID"],
 )
 def test_not_if_only_the_errors_text_or_what_varies_is_new(stack, value):
     def job(ctx, body):
@@ -133,6 +139,37 @@ def test_not_if_only_the_errors_text_or_what_varies_is_new(stack, value):
 
     assert "declined" in retried(stack, failed(stack, job), "second", status="failed").error
     assert stack.journal.events() == ["sorry"]
+
+
+@pytest.mark.parametrize("in_loop", [False, True])
+def test_the_rest_of_a_text_that_quotes_the_error_counts(stack, in_loop):
+    def job(ctx, body):
+        try:
+            ctx.step(charge)
+        except StepError as error:
+            people = ["customer"] if error.message == "down" else ["risk", "customer"]
+            for who in people if in_loop else ():
+                ctx.step(effect, f"{who}: {error.message}")
+            if not in_loop:
+                ctx.step(effect, f"{people[0]}: {error.message}")
+            raise
+
+    instance_id = retried(stack, failed(stack, job), "second", status="paused").id
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert stack.journal.events() == ["customer: down", "risk: declined"]
+
+
+def test_a_loop_whose_items_hide_in_what_varies_pauses(stack):
+    def job(ctx, body):
+        try:
+            ctx.step(charge)
+        except StepError as error:
+            for who in ["customer" if error.message == "down" else "risk"]:
+                ctx.step(effect, "told", f"{who}/{uuid.uuid4()}")
+            raise
+
+    assert "may hide which item" in retried(stack, failed(stack, job), "second", status="paused").error
 
 
 def test_a_question_that_stays_asked_stays_answered(stack):

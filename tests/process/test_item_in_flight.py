@@ -71,6 +71,7 @@ CLOCKED = {
     "an offset": "int(time.time()) + 86400 * len(to)",
     "a text": "f'{to}-{int(time.time())}.csv'",
 }
+MORE_THAN_THE_TIME = ("the time of day", "an offset", "a text")
 
 
 @pytest.mark.parametrize(
@@ -85,8 +86,39 @@ def test_a_clock_that_counts_seconds_is_not_taken_for_another_item(stack, deploy
     crashed = int(time.time())
     until(lambda: int(time.time()) > crashed)
     deploy(f"{lines}; pass", wait=False)
+    if items[0] == "slow" and shape in MORE_THAN_THE_TIME:  # one round cannot show that `to` is the item
+        assert "may hide which item" in stack.wait_status(instance_id, "paused").error
+        stack.client.resume(instance_id)
     stack.wait_status(instance_id, "waiting")
     assert paid(stack) == payments
+
+
+HIDING = {
+    "seconds": "int(time.time()) + n * 86400",
+    "a few seconds": "time.time() + n",
+    "a date": "datetime.datetime.now() - datetime.timedelta(days=n)",
+    "a text with the time": "f'{n}-{time.time()}'",
+    "a text with a UUID": "f'{n}/{uuid.uuid4()}'",
+}
+
+
+@pytest.mark.parametrize("done", [[], [9, 8]], ids=["first", "third"])
+@pytest.mark.parametrize("shape", HIDING)
+def test_an_item_inside_a_value_that_varies_does_not_give_its_key_to_the_next(stack, deploy, shape, done):
+    lines = f"import datetime, time, uuid; quick = iter({done}); def send(_): pay(next(quick, 'slow')); "
+    lines += f"for n in ITEMS:;     ctx.step(send, {HIDING[shape]})"
+    instance_id = crash_in(stack, deploy, lines.replace("ITEMS", str([*done, 1, 2])), len(done) + 1)
+    crashed = int(time.time())
+    until(lambda: int(time.time()) > crashed)
+    deploy(lines.replace("ITEMS", str([*done, 2])), wait=False)
+    assert "may hide which item" in stack.wait_status(instance_id, "paused").error
+    assert len(paid(stack)) == len(done) + 1
+
+    deploy(lines.replace("ITEMS", str([*done, 1, 2])))
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "waiting")
+    keys = [int(each.split()[1]) for each in paid(stack)]
+    assert keys[len(done) :] == [len(done), len(done), len(done) + 1]
 
 
 def test_resumes_take_an_edited_loop_to_its_end(stack, deploy):

@@ -363,8 +363,30 @@ def test_a_longer_loop_whose_items_cannot_be_told_apart_pauses_before_its_extra_
             raise errors[0]
 
     stack.journal.open("b")
-    assert "which item is new" in retried(stack, failed(stack, job), "a", status="paused").error
+    found = retried(stack, failed(stack, job), "a", status="paused")
+    assert "may hide which item" in found.error
+    stack.client.resume(found.id)
+    until(lambda: "which item is new" in (stack.client.get(found.id).error or ""))
     assert len(stack.journal.read("ship")) == 1
+
+
+@pytest.mark.parametrize("has_own_argument", [False, True])
+def test_a_shorter_loop_goes_on_only_if_its_items_can_be_told_apart(stack, has_own_argument):
+    def job(ctx, body):
+        errors = {}
+        for item in "abc":
+            try:
+                ctx.step(shaky, item)
+            except StepError as error:
+                errors[item] = error
+        for item in errors:
+            ctx.step(ship, f"{item}/{uuid.uuid4()}", item if has_own_argument else None)
+        if errors:
+            raise ExceptionGroup("unpaid", list(errors.values()))
+
+    found = retried(stack, failed(stack, job), "a", status="failed" if has_own_argument else "paused")
+    assert has_own_argument or "may hide which item" in found.error
+    assert len(stack.journal.read("ship")) == 3
 
 
 @pytest.mark.parametrize("items", ["b", "ab"])

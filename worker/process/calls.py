@@ -11,7 +11,7 @@ from worker.model.errors import LimitError, UsageError
 from worker.model.limits import MAX_STEPS
 from worker.process.host import Bell
 from worker.process.journal import marks, source
-from worker.process.journal.identity import NOTHING, Digests
+from worker.process.journal.identity import NOTHING, Digests, without_words_of
 from worker.process.standing import Unwind
 from worker.store.records import RESULT, Record, Tie
 
@@ -116,6 +116,8 @@ class Call:
         handling = flow.failures.being_handled(branch) if error else branch.handling
         if handling or (standing.cancel_requested and branch.is_cleaning_up()):
             self.is_spared = self.has_effect
+        if error and handling and not self.is_compensation:
+            self.digests = without_words_of(error, digests)
         try:
             self.key = self.field = journal.place(self, handling)
             """`field` is where its entry is stored."""

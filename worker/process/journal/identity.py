@@ -16,6 +16,8 @@ from types import CodeType, FunctionType, MemberDescriptorType, MethodType, Modu
 from typing import Any, NamedTuple
 from uuid import UUID
 
+from worker.model.errors import StepError
+
 
 class Attribute(NamedTuple):
     """A value that a plain object holds. The object may be a client, whose state says nothing of the call."""
@@ -56,8 +58,30 @@ def digests(arguments: Collection[object]) -> Digests:
     if attributes:
         texts += [ascii(each.value).encode() for each in attributes]
         parts += attributes
-    checksums = struct.pack(f">{len(texts)}H", *[zlib.crc32(each) % 0xFFFF + 1 for each in texts])
-    return Digests(_digest_plain(arguments), contents, checksums, parts, is_whole)
+    return Digests(_digest_plain(arguments), contents, _checksums(texts), parts, is_whole)
+
+
+def _checksums(texts: list[bytes]) -> bytes:
+    return struct.pack(f">{len(texts)}H", *[zlib.crc32(each) % 0xFFFF + 1 for each in texts])
+
+
+def without_words_of(error: BaseException, found: Digests) -> Digests:
+    """For a call in an `except` block: checksums that stay the same if a retry fails in other words."""
+    quotes = []
+    with suppress(Exception):
+        quotes.append(str(error))
+    if isinstance(error, StepError) and error.message:
+        quotes += [f"{error.error_type}: {error.message}", error.message]
+    texts = []
+    for value in map(bare, found.values):
+        for quote in filter(None, quotes):
+            value = value.replace(quote, "\0") if isinstance(value, str) else value
+        texts.append(ascii(value).encode())
+    return found._replace(checksums=_checksums(texts))
+
+
+def bare(value: object) -> object:
+    return value.value if isinstance(value, Attribute) else value
 
 
 class _Closure:

@@ -87,6 +87,16 @@ def other_round(call: "Call", key: str, entry: Record, verdict: str) -> Mismatch
     )
 
 
+def hidden_item(call: "Call", key: str, entry: Record, verdict: str) -> MismatchError:
+    return MismatchError(
+        f"{_instead(call, key, entry)}. Its line can make several calls, as in a loop, and an argument that "
+        "changes by itself may hide which item each is for. If the list is what it was, `worker resume` "
+        "takes the two for one call, with one idempotency key. Otherwise give the loop what it had, or "
+        f"{_VERSION}",
+        (verdict, Record.instant("accepted")),
+    )
+
+
 def extra_round(call: "Call", key: str, verdict: str) -> MismatchError:
     return MismatchError(
         f"the loop that calls {call_words(call)} now goes on after {_words(key, '')}, and the arguments do "

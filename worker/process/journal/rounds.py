@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 from worker.process.journal import mismatches, source
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.variation import Made, Variation, fits
+from worker.process.journal.ties import is_loose
+from worker.process.journal.variation import Made, Variation, fits, unsure_in
 from worker.store.records import ABANDONED, ACCEPTED, CUT_SHORT, Record
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ class Rounds:
         """Whether the run has made a call, so that new rehearsals would come further than the last."""
         self.trusts_order = False
         """In the rehearsals from which the variation is learnt."""
+        self.trusts_items = False
+        """In the rehearsal for a retry too, which has to come as far as the failure."""
         self.needs_rehearsals = False
         """Whether an answer was a guess, so that the run must leave before it gets any outcome."""
         self._records = records
@@ -59,6 +62,22 @@ class Rounds:
             raise mismatches.other_round(call, key, entry, verdict)
         call.is_edited = has_ended
         return has_ended
+
+    def check_item_shows(self, key: str, entry: Record, call: "Call") -> None:
+        """Refuse an entry if the list may have changed, and its item may be in a value that varies."""
+        if (
+            (entry.code == call.code and not is_loose(entry))
+            or entry.made is None
+            or entry.state == "allowed"
+            or self.trusts_items
+            or call.is_edited
+            or not (call.has_effect and unsure_in(entry.checksums, call) and self._may_repeat(entry, call))
+        ):
+            return
+        variation = self._variation_for(call)
+        is_hidden = variation and not variation.shows_item(entry.checksums, call)
+        if is_hidden and (verdict := self._missing_verdict("same", call)):
+            raise mismatches.hidden_item(call, key, entry, verdict)
 
     def is_let_past(self, entry: Record, call: "Call") -> bool:
         """Whether an operator has said that this line's calls are not that of an unfinished entry."""

@@ -21,7 +21,7 @@ from worker.process.journal import source
 from worker.process.journal.branching import calls_along
 from worker.process.journal.keys import free, is_key, join_key, split_key, task_of
 from worker.process.journal.order import OUTCOME, Order
-from worker.process.journal.variation import ANY, blank, error_texts_in, fits, split, times_in
+from worker.process.journal.variation import ANY, blank, fits, split, times_in
 from worker.store.records import Record
 
 if TYPE_CHECKING:
@@ -236,8 +236,8 @@ class Ties:
             return True
         if entry.site != call.site:  # an edit
             return bool(entry.code != call.code and entry.neighbours == call.neighbours)
-        idle = error_texts_in(call) | (set() if source.may_be_for_item() else times_in(call))
-        entry = entry._replace(checksums=blank(entry.checksums, idle))
+        if not source.may_be_for_item():
+            entry = entry._replace(checksums=blank(entry.checksums, times_in(call)))
         return fits(entry.checksums, call) or self._only_varies(entry, call)
 
     def _has_left_round(self, failures: Sequence[str]) -> bool:

@@ -3,20 +3,19 @@
 That is learnt by comparing two rehearsals: runs that replay the journal, and make no call of their own.
 """
 
-import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date, datetime
 from typing import NamedTuple, Protocol
+from uuid import UUID
 
-from worker.model.errors import StepError
-from worker.process.journal.identity import Attribute, Digests
+from worker.process.journal.identity import Attribute, Digests, bare
 
 ANY = b"\0\0"
 """In an entry's checksums, a value that may be anything. By itself, any number of values."""
-_YEAR = 366 * 86_400
+_MOMENT, _YEAR = 5, 366 * 86_400
 
 
 class Made(Protocol):
@@ -67,37 +66,44 @@ def times_in(call: Made) -> set[int]:
     return {at for at, value in enumerate(call.digests.values) if _is_time(value)}
 
 
-def error_texts_in(call: Made) -> set[int]:
-    """Return the places of the values that quote the error which is being handled."""
-    error = sys.exception()
-    message = error.message if isinstance(error, StepError) else str(error or "")
-    values = (each.value if isinstance(each, Attribute) else each for each in call.digests.values)
-    return {at for at, each in enumerate(values) if message and isinstance(each, str) and message in each}
+def unsure_in(recorded: bytes, call: Made) -> set[int]:
+    """Return the places of the values that are not known to be an entry's, and can say what a call is for."""
+    stored, made = split(recorded), split(call.digests.checksums)
+    if len(stored) == len(made):
+        places = {at for at, each in enumerate(made) if each != stored[at]}
+    else:
+        places = {at for at, each in enumerate(made) if each not in stored}
+    return {at for at in places if not _is_fresh(bare(call.digests.values[at]))}
+
+
+def _is_fresh(value: object) -> bool:
+    """Whether a value is a random UUID or the present time, and nothing else."""
+    if isinstance(value, str | UUID):
+        with suppress(ValueError):
+            return UUID(str(value)).version == 4
+    return any(0 <= age < _MOMENT for age in _ages(value))
 
 
 def _is_time(value: object) -> bool:
-    if isinstance(value, Attribute):
-        return _is_time(value.value)
-    if isinstance(value, int | float):
-        return _is_near(value, _YEAR)
-    if isinstance(value, str) and "-" in value:
-        try:
-            value = datetime.fromisoformat(value)
-        except ValueError:
-            return False
-    return isinstance(value, date)
+    if isinstance(value := bare(value), int | float):
+        return any(abs(age) < _YEAR for age in _ages(value))
+    return isinstance(value, date) or bool(_ages(value))
 
 
 def is_now(value: object) -> bool:
     """Whether a value seems to have just been read from the clock."""
-    if isinstance(value, str) and _is_time(value):
-        with suppress(ValueError, OverflowError):
-            return abs(datetime.fromisoformat(value).timestamp() - time.time()) < 60
-    return isinstance(value, int | float) and _is_near(value, 60)
+    return any(abs(age) < 60 for age in _ages(value))
 
 
-def _is_near(value: float, seconds: float) -> bool:
-    return any(abs(value / per_second - time.time()) < seconds for per_second in (1, 1e3, 1e6, 1e9))
+def _ages(value: object) -> list[float]:
+    """Return how many seconds ago a value was, in each way that it can be read as a time."""
+    if isinstance(value, int | float):
+        return [time.time() - value / per_second for per_second in (1, 1e3, 1e6, 1e9)]
+    if isinstance(value, str) and "-" in value:
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(value)
+            return [(datetime.now(moment.tzinfo) - moment).total_seconds()]
+    return []
 
 
 class _Places(NamedTuple):
@@ -123,6 +129,7 @@ class Variation:
             for call in calls:
                 self._rounds[call.name, call.site][rehearsal].append(call)
         self._known: dict[tuple[str, int, int], _Places | None] = {}
+        self._told: dict[tuple[object, ...], bool] = {}
 
     def has_seen(self, call: Made) -> bool:
         return (call.name, call.site) in self._rounds
@@ -155,6 +162,22 @@ class Variation:
         places = self._of(call)
         return places is None or not call.digests.is_whole or bool(places.varying - times_in(call))
 
+    def shows_item(self, recorded: bytes, call: Made) -> bool:
+        """For a call that `explains` lets be an entry's: whether their steady values show that it is."""
+        if (places := self._of(call)) is None:
+            return False
+        unsure = unsure_in(recorded, call) - places.constant
+        if len(recorded) != len(call.digests.checksums) and ANY not in split(recorded):
+            unsure &= places.varying  # the others have been added
+        if not unsure:
+            return True
+        steady = tuple(at for at in range(len(call.digests.values)) if at not in unsure | places.varying)
+        if (key := (call.name, call.site, len(call.digests.values), steady)) not in self._told:
+            calls, _ = self._like(call)
+            rounds = {tuple(split(each.digests.checksums)[at] for at in steady) for each in calls}
+            self._told[key] = len(rounds) == len(calls) > 1
+        return self._told[key]
+
     def explains(self, recorded: bytes, call: Made) -> bool:
         """Whether a call differs from an entry only in what does not tell the calls of its line apart."""
         if (places := self._of(call)) is None:
@@ -168,16 +191,17 @@ class Variation:
         return telling <= stored or stored <= Counter(made)
 
     def _of(self, call: Made) -> _Places | None:
-        count = len(call.digests.values)
-        if (key := (call.name, call.site, count)) not in self._known:
+        if (key := (call.name, call.site, len(call.digests.values))) not in self._known:
             first, second = self._rounds.get((call.name, call.site), ([], []))
             shapes = [sorted(len(each.digests.values) for each in calls) for calls in (first, second)]
-            like = [
-                [each for each in calls if len(each.digests.values) == count] for calls in (first, second)
-            ]
             has_no_shape = len(first) == len(second) and shapes[0] != shapes[1]
-            self._known[key] = None if has_no_shape else _compare(*like)
+            self._known[key] = None if has_no_shape else _compare(*self._like(call))
         return self._known[key]
+
+    def _like(self, call: Made) -> list[list[Made]]:
+        """Return each rehearsal's calls of the same line that have as many values."""
+        rehearsals, count = self._rounds.get((call.name, call.site), ([], [])), len(call.digests.values)
+        return [[each for each in calls if len(each.digests.values) == count] for calls in rehearsals]
 
 
 def _compare(first: list[Made], second: list[Made]) -> _Places:

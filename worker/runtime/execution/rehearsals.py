@@ -50,6 +50,7 @@ class Rehearsals:
         """Without a variation, the calls of one line take its entries in order."""
         rounds = Rounds(records)
         rounds.variation, rounds.trusts_order = variation, variation is None
+        rounds.trusts_items = True
         stand_in, ending = await self._run(records, rounds)
         if ending.kind in ("released", "lost"):
             raise Unwind("lost")
