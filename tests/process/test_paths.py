@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.deploys import crash_in, go_on, paid
 from tests.support.journal import until
-from worker.process.journal.references import reach
+from worker.process.reading.references import reach
 
 EXPRESS, STANDARD = "ctx.step(pay, 'express')", "ctx.step(note, 'standard')"
 HELPERS = f"def one():;     {EXPRESS}; def two():;     {STANDARD}"

@@ -4,7 +4,7 @@ import ast
 import gc
 import runpy
 
-from worker.process.journal import source
+from worker.process.reading import source
 
 
 def test_a_file_is_read_though_other_code_is_parsed_meanwhile(tmp_path):

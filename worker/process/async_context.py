@@ -16,11 +16,11 @@ from worker.process.first_checkpoint import CheckpointCall
 from worker.process.forgotten import refuse_if_bare, warn_of_forgotten
 from worker.process.gathering import parts_of
 from worker.process.instance import Instance
-from worker.process.journal import source
 from worker.process.journal.identity import NOTHING, Digests, digests, held_by, keys_in
-from worker.process.journal.reporting import is_only_logged
-from worker.process.journal.source import Place, locate
 from worker.process.progress import Progress
+from worker.process.reading import source
+from worker.process.reading.reporting import is_only_logged
+from worker.process.reading.source import Place, locate
 from worker.process.receiving import ReceiveCall, Received, reader_for
 from worker.process.running import Saved
 from worker.process.sends import Properties

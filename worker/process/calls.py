@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 from worker.model.errors import LimitError, UsageError
 from worker.model.limits import MAX_STEPS
 from worker.process.host import Bell
-from worker.process.journal import marks, source
+from worker.process.journal import marks
 from worker.process.journal.identity import NOTHING, Digests, without_words_of
+from worker.process.reading import source
 from worker.process.standing import Unwind
 from worker.store.records import RESULT, Record, Tie
 

@@ -4,7 +4,7 @@ import inspect
 from typing import TYPE_CHECKING
 
 from worker.process.calls import Call, never_awaited
-from worker.process.journal.source import locate
+from worker.process.reading.source import locate
 from worker.process.tasks.branches import Branch
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ from worker.process.journal import marks
 from worker.process.journal.failures import drop_tracebacks
 from worker.process.journal.identity import Digests
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.source import Place
+from worker.process.reading.source import Place
 from worker.process.running import RunningStep
 from worker.process.standing import Unwind
 from worker.process.step_options import StepDefinition

@@ -7,14 +7,15 @@ from collections.abc import Container, Iterable, Set
 from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
-from worker.process.journal import marks, mismatches, source
-from worker.process.journal.branching import turns
+from worker.process.journal import marks, mismatches
 from worker.process.journal.keys import split_key
 from worker.process.journal.marks import Begun, DeadCode
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.source import checksum
-from worker.process.journal.stages import Mark
 from worker.process.journal.ties import IN_FLIGHT, is_loose
+from worker.process.reading import source
+from worker.process.reading.branching import turns
+from worker.process.reading.source import checksum
+from worker.process.reading.stages import Mark
 from worker.store.records import ACCEPTED, DOUBT, PATCH, Record
 
 if TYPE_CHECKING:

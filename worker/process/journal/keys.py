@@ -44,3 +44,8 @@ def free(keys: list[str], taken: set[str]) -> Iterator[str]:
     while keys and keys[-1] in taken:
         keys.pop()
     return (key for key in reversed(keys) if key not in taken)
+
+
+def name_in_source(key: str) -> str:
+    name = split_key(key)[0][0]
+    return f":{name.split(':')[1]}" if name.startswith(":") else name

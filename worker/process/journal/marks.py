@@ -15,8 +15,8 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import NamedTuple, Self
 
-from worker.process.journal import source
-from worker.process.journal.source import Place, checksum
+from worker.process.reading import source
+from worker.process.reading.source import Place, checksum
 
 UNKNOWN = "?"
 """Stands for any step."""

@@ -7,7 +7,7 @@ that is most like it is looked for.
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from worker.process.journal import mismatches, source
+from worker.process.journal import mismatches
 from worker.process.journal.doubts import Doubts
 from worker.process.journal.guards import Guards
 from worker.process.journal.identity import LAMBDA
@@ -31,6 +31,7 @@ from worker.process.journal.restarts import Restarts
 from worker.process.journal.rounds import Rounds
 from worker.process.journal.skipping import Skipping
 from worker.process.journal.ties import Ties, has_arguments_of, is_loose, stands_apart
+from worker.process.reading import source
 from worker.store.records import Record, Tie
 
 if TYPE_CHECKING:

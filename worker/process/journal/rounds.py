@@ -9,11 +9,12 @@ from collections import Counter
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from worker.process.journal import mismatches, source
+from worker.process.journal import mismatches
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.ties import is_loose
 from worker.process.journal.variation import Made, Variation, fits, unsure_in
+from worker.process.reading import source
 from worker.store.records import ABANDONED, ACCEPTED, CUT_SHORT, Record
 
 if TYPE_CHECKING:

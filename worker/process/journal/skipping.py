@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from worker.process.journal import source, written
-from worker.process.journal.branching import calls_along, calls_from
-from worker.process.journal.keys import free, split_key, task_of, task_towards
+from worker.process.journal.keys import free, name_in_source, split_key, task_of, task_towards
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.likeness import was_put_between
 from worker.process.journal.ties import is_loose, may_have_had_effect
+from worker.process.reading import source, written
+from worker.process.reading.branching import calls_along, calls_from
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -102,7 +102,7 @@ class Skipping:
             for key in keys
             if self._entries[key].site in calls
             or split_key(key)[0][0] in calls
-            or written.name_in_source(key) in unmade
+            or name_in_source(key) in unmade
         ]
 
     def _pop_ended(self, ahead: list[str], position: float) -> list[str]:
@@ -130,7 +130,7 @@ class Skipping:
         unmade = self._unmade(written.above(path, has_looped=has_looped))
         skipped = []
         for key in jumped:
-            entry, name = self._entries[key], written.name_in_source(key)
+            entry, name = self._entries[key], name_in_source(key)
             has_line = entry.site in self._old_sites or (
                 task_of(key) == task and entry.site in calls_along(path)
             )

@@ -17,11 +17,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import takewhile
 from typing import TYPE_CHECKING
 
-from worker.process.journal import source
-from worker.process.journal.branching import calls_along
 from worker.process.journal.keys import free, is_key, join_key, split_key, task_of
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.variation import ANY, blank, fits, split, times_in
+from worker.process.reading import source
+from worker.process.reading.branching import calls_along
 from worker.store.records import Record
 
 if TYPE_CHECKING:

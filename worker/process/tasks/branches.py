@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
-from worker.process.journal import source
+from worker.process.reading import source
 
 if TYPE_CHECKING:
     from worker.process.calls import Call

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from worker.model.errors import InstanceCancelledError, UsageError
-from worker.process.journal import source
 from worker.process.journal.failures import is_only
 from worker.process.journal.journal import INTERRUPTION
+from worker.process.reading import source
 from worker.process.standing import Unwind
 from worker.process.tasks import awaiting
 from worker.process.tasks.branches import Branch

@@ -3,8 +3,8 @@
 import ast
 from functools import lru_cache
 
-from worker.process.journal.outline import CTX_METHODS, calls_in, name_of, outline
-from worker.process.journal.source import Line
+from worker.process.reading.outline import CTX_METHODS, calls_in, name_of, outline
+from worker.process.reading.source import Line
 
 _LOGGING = {"print", "log", "debug", "info", "warning", "error", "exception", "critical"}
 

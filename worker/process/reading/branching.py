@@ -6,10 +6,10 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
-from worker.process.journal import source
-from worker.process.journal.outline import Function, outline
-from worker.process.journal.references import mentions
-from worker.process.journal.stages import Mark, Stage
+from worker.process.reading import source
+from worker.process.reading.outline import Function, outline
+from worker.process.reading.references import mentions
+from worker.process.reading.stages import Mark, Stage
 
 _Lines = set[int]
 

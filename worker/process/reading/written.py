@@ -8,10 +8,9 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from worker.process.journal import source
-from worker.process.journal.keys import split_key
-from worker.process.journal.outline import CTX_METHODS, Function, name_of, outline
-from worker.process.journal.references import mentions, own_nodes, reach
+from worker.process.reading import source
+from worker.process.reading.outline import CTX_METHODS, Function, name_of, outline
+from worker.process.reading.references import mentions, own_nodes, reach
 
 
 class Written(NamedTuple):
@@ -20,11 +19,6 @@ class Written(NamedTuple):
     spot: source.Spot
     is_in_helper: bool
     """Whether it is in a function that the run is not in now."""
-
-
-def name_in_source(key: str) -> str:
-    name = split_key(key)[0][0]
-    return f":{name.split(':')[1]}" if name.startswith(":") else name
 
 
 @lru_cache(maxsize=1024)

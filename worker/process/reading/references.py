@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
-from worker.process.journal import source
-from worker.process.journal.outline import Function, name_of, outline
+from worker.process.reading import source
+from worker.process.reading.outline import Function, name_of, outline
 
 _SENDS = {"publish": ":publish", "reply": ":reply", "request": ":request"}
 ADDING = {"append", "add", "extend", "insert", "update", "setdefault"}

@@ -4,9 +4,9 @@ import ast
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
-from worker.process.journal import references, source
-from worker.process.journal.outline import name_of
-from worker.process.journal.references import filled_by, mentions
+from worker.process.reading import references, source
+from worker.process.reading.outline import name_of
+from worker.process.reading.references import filled_by, mentions
 
 Mark = int | str
 """A call's site, or the name of a step or of a task's function."""

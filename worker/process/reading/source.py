@@ -13,7 +13,7 @@ from itertools import islice
 from types import CodeType, FrameType, FunctionType
 from typing import NamedTuple
 
-from worker.process.journal.outline import (
+from worker.process.reading.outline import (
     CTX_METHODS,
     Function,
     calls_in,
