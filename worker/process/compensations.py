@@ -12,9 +12,9 @@ from worker.process import undo_list
 from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.process.journal import mismatches
+from worker.process.journal.entries import IN_FLIGHT
 from worker.process.journal.journal import Journal
 from worker.process.journal.keys import split_key
-from worker.process.journal.ties import IN_FLIGHT
 from worker.process.standing import Unwind
 from worker.process.steps import StepCall
 from worker.process.tasks.branches import current_branch

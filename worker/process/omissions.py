@@ -6,10 +6,10 @@ from contextlib import suppress
 from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.process.journal import mismatches
+from worker.process.journal.entries import IN_FLIGHT, has_had_effect, is_loose, may_have_had_effect
 from worker.process.journal.journal import INTERRUPTION
 from worker.process.journal.keys import task_of
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.ties import IN_FLIGHT, has_had_effect, is_loose, may_have_had_effect
 from worker.process.reading import source
 from worker.process.reading.branching import calls_from
 from worker.process.standing import Unwind

@@ -8,8 +8,8 @@ as it is, and make no call of their own.
 import math
 
 from worker.process.calls import Call
+from worker.process.journal.entries import has_arguments_of, is_loose
 from worker.process.journal.journal import entries_in
-from worker.process.journal.ties import has_arguments_of, is_loose
 from worker.process.journal.variation import Variation, blank, differences, times_in
 from worker.store.records import ABANDONED, ANSWER, LATE, SHOWN, UNDO, WAIT_CALL, Blame, Record, Tie
 

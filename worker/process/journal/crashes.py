@@ -8,10 +8,10 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal import marks, mismatches
+from worker.process.journal.entries import IN_FLIGHT, is_loose
 from worker.process.journal.keys import split_key
 from worker.process.journal.marks import Begun, DeadCode
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.ties import IN_FLIGHT, is_loose
 from worker.process.reading import source
 from worker.process.reading.branching import turns
 from worker.process.reading.source import checksum

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from worker.process.journal.entries import has_arguments_of
 from worker.process.journal.keys import is_within, task_of
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.ties import has_arguments_of
 from worker.store.records import Record, Tie
 
 if TYPE_CHECKING:

@@ -4,6 +4,7 @@ from itertools import chain, islice
 from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches
+from worker.process.journal.entries import has_had_effect, is_loose
 from worker.process.journal.keys import free, split_key, task_of
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.likeness import (
@@ -15,7 +16,6 @@ from worker.process.journal.likeness import (
 )
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.rounds import Rounds
-from worker.process.journal.ties import has_had_effect, is_loose
 from worker.process.journal.variation import split
 from worker.process.reading import source
 from worker.store.records import Record

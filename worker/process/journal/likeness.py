@@ -3,9 +3,9 @@
 from collections import defaultdict
 from typing import TYPE_CHECKING
 
+from worker.process.journal.entries import has_arguments_of, is_loose
 from worker.process.journal.identity import is_still_there
 from worker.process.journal.keys import Family, split_key
-from worker.process.journal.ties import has_arguments_of, is_loose
 from worker.process.journal.variation import split
 from worker.store.records import Record
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches
 from worker.process.journal.doubts import Doubts
+from worker.process.journal.entries import has_arguments_of, is_loose, stands_apart
 from worker.process.journal.guards import Guards
 from worker.process.journal.identity import LAMBDA
 from worker.process.journal.keys import Family, free, join_key, split_key
@@ -30,7 +31,7 @@ from worker.process.journal.paths import Paths
 from worker.process.journal.restarts import Restarts
 from worker.process.journal.rounds import Rounds
 from worker.process.journal.skipping import Skipping
-from worker.process.journal.ties import Ties, has_arguments_of, is_loose, stands_apart
+from worker.process.journal.ties import Ties
 from worker.process.reading import source
 from worker.store.records import Record, Tie
 

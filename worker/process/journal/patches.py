@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from worker.model.errors import UsageError
 from worker.process.journal import marks
+from worker.process.journal.entries import stands_apart
 from worker.process.journal.keys import TIME_LIMIT, is_key, split_key
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.ties import stands_apart
 from worker.process.reading import source
 from worker.process.standing import Unwind
 from worker.store.records import PATCH, PROGRESS, Record, now_ms

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
+from worker.process.journal.entries import is_loose, may_have_had_effect
 from worker.process.journal.keys import free, is_within, split_key, task_of
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.order import Order
-from worker.process.journal.ties import is_loose, may_have_had_effect
 from worker.process.reading import source
 from worker.process.reading.branching import Turn, may_come_to, turns
 from worker.process.reading.stages import Mark

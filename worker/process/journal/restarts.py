@@ -6,12 +6,12 @@ A restart forgets the journal, so the steps and messages in it could repeat.
 import math
 from typing import TYPE_CHECKING
 
+from worker.process.journal.entries import is_loose, stands_apart
 from worker.process.journal.keys import TIME_LIMIT
 from worker.process.journal.ledger import Ledger
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.rounds import Rounds
 from worker.process.journal.skipping import Beginning, Skipping
-from worker.process.journal.ties import is_loose, stands_apart
 
 if TYPE_CHECKING:
     from worker.process.calls import Call

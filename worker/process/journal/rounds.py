@@ -10,9 +10,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches
+from worker.process.journal.entries import is_loose
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.ties import is_loose
 from worker.process.journal.variation import Made, Variation, fits, unsure_in
 from worker.process.reading import source
 from worker.store.records import ABANDONED, ACCEPTED, CUT_SHORT, Record
