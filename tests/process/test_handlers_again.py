@@ -13,7 +13,7 @@ from worker import App, Retry, StepError, step
 
 @step(retry=Retry(attempts=1))
 def charge():
-    raise ConnectionError("declined" if is_open("second") else "down")
+    raise ConnectionError("card declined" if is_open("second") else "bank down")
 
 
 def sorry(ctx):
@@ -106,7 +106,7 @@ def test_a_line_that_gives_its_call_other_arguments_pauses(stack, handle):
         try:
             await ctx.step(charge)
         except StepError as error:
-            await handle(ctx, error.message == "down")
+            await handle(ctx, error.message == "bank down")
             raise
 
     instance_id = failed(stack, job)
@@ -147,7 +147,7 @@ def test_the_rest_of_a_text_that_quotes_the_error_counts(stack, in_loop):
         try:
             ctx.step(charge)
         except StepError as error:
-            people = ["customer"] if error.message == "down" else ["risk", "customer"]
+            people = ["customer"] if error.message == "bank down" else ["risk", "customer"]
             for who in people if in_loop else ():
                 ctx.step(effect, f"{who}: {error.message}")
             if not in_loop:
@@ -157,7 +157,7 @@ def test_the_rest_of_a_text_that_quotes_the_error_counts(stack, in_loop):
     instance_id = retried(stack, failed(stack, job), "second", status="paused").id
     stack.client.resume(instance_id)
     stack.wait_status(instance_id, "failed")
-    assert stack.journal.events() == ["customer: down", "risk: declined"]
+    assert stack.journal.events() == ["customer: bank down", "risk: card declined"]
 
 
 def test_a_loop_whose_items_hide_in_what_varies_pauses(stack):
@@ -165,11 +165,111 @@ def test_a_loop_whose_items_hide_in_what_varies_pauses(stack):
         try:
             ctx.step(charge)
         except StepError as error:
-            for who in ["customer" if error.message == "down" else "risk"]:
+            for who in ["customer" if error.message == "bank down" else "risk"]:
                 ctx.step(effect, "told", f"{who}/{uuid.uuid4()}")
             raise
 
     assert "may hide which item" in retried(stack, failed(stack, job), "second", status="paused").error
+
+
+REFUNDS = {
+    "the time": lambda item, _: (item, time.time()),
+    "a new UUID": lambda item, _: (item, uuid.uuid4()),
+    "the error": lambda item, error: (item, str(error)),
+    "a text with the time": lambda item, _: (f"{item} {time.time()}",),
+}
+
+
+def refund(text, *_):
+    note(f"refund {text[0]}")
+
+
+@pytest.mark.parametrize("items", ["a", "ab"])
+@pytest.mark.parametrize("form", REFUNDS)
+def test_refunds_stay_done_when_another_call_fails(stack, form, items):
+    def job(ctx, body):
+        try:
+            ctx.step(shaky, "charge")
+            ctx.step(shaky, "ship")
+        except StepError as error:
+            for item in items:
+                ctx.step(refund, *REFUNDS[form](item, error))
+            raise
+
+    is_hidden = form == "a text with the time"
+    found = retried(stack, failed(stack, job), "charge", status="paused" if is_hidden else "failed")
+    if is_hidden:
+        stack.client.resume(found.id)
+    assert "ship" in stack.wait_status(found.id, "failed").error
+    assert stack.journal.events() == ["charge", *(f"refund {each}" for each in items), "charge", "ship"]
+    if is_hidden:  # the resume has not spoken for a later retry's list
+        retried(stack, found.id, status="paused")
+
+
+@pytest.mark.parametrize("form", REFUNDS)
+def test_a_growing_list_of_refunds_has_each_once(stack, form):
+    def job(ctx, body):
+        done = []
+        try:
+            for item in "abc":
+                ctx.step(shaky, item)
+                done.append(item)
+        except StepError as error:
+            for item in reversed(done):
+                ctx.step(refund, *REFUNDS[form](item, error))
+            raise
+
+    stack.journal.open("a")
+    is_hidden = form == "a text with the time"
+    retried(stack, failed(stack, job), "b", status="paused" if is_hidden else "failed")
+    refunds = [each for each in stack.journal.events() if each.startswith("refund")]
+    assert refunds == ["refund a", "refund b"][: 2 - is_hidden]
+
+
+@pytest.mark.parametrize("form", REFUNDS)
+def test_a_later_rounds_refund_is_its_own(stack, form):
+    def job(ctx, body):
+        for item in "ab":
+            try:
+                ctx.step(shaky, item)
+            except StepError as error:
+                ctx.step(refund, *REFUNDS[form](item, error))
+                raise
+
+    retried(stack, failed(stack, job), "a", status="failed")
+    assert stack.journal.events() == ["a", "refund a", "a", "b", "refund b"]
+
+
+def test_a_message_of_one_word_may_be_an_id(stack):
+    def job(ctx, body):
+        try:
+            ctx.step(shaky, "a")
+            ctx.step(shaky, "b")
+        except StepError as error:
+            ctx.step(refund, error.message)
+            raise
+
+    retried(stack, failed(stack, job), "a", status="paused")
+
+
+class OutOfStockError(Exception):
+    pass
+
+
+@pytest.mark.parametrize("hides", [False, True], ids=["the error's own id", "an amount beside the time"])
+def test_what_only_looks_like_an_errors_text_or_the_time_counts(stack, hides):
+    @step(raises=(OutOfStockError,))
+    def reserve():
+        raise OutOfStockError("b" if is_open("second") else "a")
+
+    def job(ctx, body):
+        try:
+            ctx.step(reserve)
+        except OutOfStockError as error:
+            ctx.step(refund, f"{ord(error.args[0])} at {time.time()}" if hides else error.args[0])
+            raise
+
+    retried(stack, failed(stack, job), "second", status="paused")
 
 
 def test_a_question_that_stays_asked_stays_answered(stack):

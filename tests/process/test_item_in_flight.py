@@ -71,7 +71,8 @@ CLOCKED = {
     "an offset": "int(time.time()) + 86400 * len(to)",
     "a text": "f'{to}-{int(time.time())}.csv'",
 }
-MORE_THAN_THE_TIME = ("the time of day", "an offset", "a text")
+MAY_HIDE = {"slow": ("the time of day", "an offset", "a text"), "ann": ("an offset", "a text")}
+"""By the first item. A second round shows that the time of day is the same for all."""
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_a_clock_that_counts_seconds_is_not_taken_for_another_item(stack, deploy
     crashed = int(time.time())
     until(lambda: int(time.time()) > crashed)
     deploy(f"{lines}; pass", wait=False)
-    if items[0] == "slow" and shape in MORE_THAN_THE_TIME:  # one round cannot show that `to` is the item
+    if shape in MAY_HIDE[items[0]]:
         assert "may hide which item" in stack.wait_status(instance_id, "paused").error
         stack.client.resume(instance_id)
     stack.wait_status(instance_id, "waiting")
@@ -105,8 +106,8 @@ HIDING = {
 @pytest.mark.parametrize("done", [[], [9, 8]], ids=["first", "third"])
 @pytest.mark.parametrize("shape", HIDING)
 def test_an_item_inside_a_value_that_varies_does_not_give_its_key_to_the_next(stack, deploy, shape, done):
-    lines = f"import datetime, time, uuid; quick = iter({done}); def send(_): pay(next(quick, 'slow')); "
-    lines += f"for n in ITEMS:;     ctx.step(send, {HIDING[shape]})"
+    lines = f"import datetime, time, uuid; quick = iter({done}); def send(*_): pay(next(quick, 'slow')); "
+    lines += f"for index, n in enumerate(ITEMS):;     ctx.step(send, {HIDING[shape]}, index)"
     instance_id = crash_in(stack, deploy, lines.replace("ITEMS", str([*done, 1, 2])), len(done) + 1)
     crashed = int(time.time())
     until(lambda: int(time.time()) > crashed)
@@ -119,6 +120,14 @@ def test_an_item_inside_a_value_that_varies_does_not_give_its_key_to_the_next(st
     stack.wait_status(instance_id, "waiting")
     keys = [int(each.split()[1]) for each in paid(stack)]
     assert keys[len(done) :] == [len(done), len(done), len(done) + 1]
+
+
+def test_an_expiry_that_all_rounds_share_hides_no_item(stack, deploy):
+    lines = "import time; end = time.time() + 60; for to in ['ann', 'slow']:;     ctx.step(pay, to, end)"
+    instance_id = crash_in(stack, deploy, lines, 2)
+    deploy(f"{lines}; pass", wait=False)
+    stack.wait_status(instance_id, "waiting")
+    assert paid(stack) == ["ann 0", "slow 1", "slow 1"]
 
 
 def test_resumes_take_an_edited_loop_to_its_end(stack, deploy):

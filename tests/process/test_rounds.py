@@ -370,8 +370,8 @@ def test_a_longer_loop_whose_items_cannot_be_told_apart_pauses_before_its_extra_
     assert len(stack.journal.read("ship")) == 1
 
 
-@pytest.mark.parametrize("has_own_argument", [False, True])
-def test_a_shorter_loop_goes_on_only_if_its_items_can_be_told_apart(stack, has_own_argument):
+@pytest.mark.parametrize("is_hidden", [False, True])
+def test_a_shorter_loop_goes_on_only_if_its_items_can_be_told_apart(stack, is_hidden):
     def job(ctx, body):
         errors = {}
         for item in "abc":
@@ -380,13 +380,25 @@ def test_a_shorter_loop_goes_on_only_if_its_items_can_be_told_apart(stack, has_o
             except StepError as error:
                 errors[item] = error
         for item in errors:
-            ctx.step(ship, f"{item}/{uuid.uuid4()}", item if has_own_argument else None)
+            ctx.step(ship, *([f"{item}/{uuid.uuid4()}"] if is_hidden else [item, uuid.uuid4()]))
         if errors:
             raise ExceptionGroup("unpaid", list(errors.values()))
 
-    found = retried(stack, failed(stack, job), "a", status="failed" if has_own_argument else "paused")
-    assert has_own_argument or "may hide which item" in found.error
+    found = retried(stack, failed(stack, job), "a", status="paused" if is_hidden else "failed")
+    assert ("may hide which item" in found.error) == is_hidden
     assert len(stack.journal.read("ship")) == 3
+
+
+def test_so_does_a_finally_call_whose_text_has_the_time(stack):
+    def job(ctx, body):
+        status = "failed"
+        try:
+            ctx.step(shaky, "a")
+            status = "done"
+        finally:
+            ctx.step(ship, f"{status} at {time.time()}")
+
+    assert "may hide" in retried(stack, failed(stack, job), "a", status="paused").error
 
 
 @pytest.mark.parametrize("items", ["b", "ab"])

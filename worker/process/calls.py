@@ -7,7 +7,7 @@ from contextvars import Context
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
-from worker.model.errors import LimitError, UsageError
+from worker.model.errors import LimitError, StepError, UsageError
 from worker.model.limits import MAX_STEPS
 from worker.process.host import Bell
 from worker.process.journal import marks
@@ -117,7 +117,7 @@ class Call:
         handling = flow.failures.being_handled(branch) if error else branch.handling
         if handling or (standing.cancel_requested and branch.is_cleaning_up()):
             self.is_spared = self.has_effect
-        if error and handling and not self.is_compensation:
+        if handling and isinstance(error, StepError) and not self.is_compensation:
             self.digests = without_words_of(error, digests)
         try:
             self.key = self.field = journal.place(self, handling)

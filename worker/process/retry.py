@@ -10,6 +10,7 @@ import math
 from worker.process.calls import Call
 from worker.process.journal.entries import has_arguments_of, is_loose
 from worker.process.journal.journal import entries_in
+from worker.process.journal.rounds import UNTIL_RETRY
 from worker.process.journal.variation import Variation, blank, differences, times_in
 from worker.store.records import ABANDONED, ANSWER, LATE, SHOWN, UNDO, WAIT_CALL, Blame, Record, Tie
 
@@ -74,6 +75,7 @@ def amend(
         if made and min(made) <= (shown.made or 0):
             amendments[SHOWN] = shown._replace(made=min(made), attempts=2**31)
     amendments |= {key: _forgotten(records[key]) for key in blame.calls if key.endswith(UNDO)}
+    amendments |= dict.fromkeys(field for field in records if field.startswith(UNTIL_RETRY))
     return amendments | dict.fromkeys(ABANDONED + key for key in freed)
 
 

@@ -89,6 +89,9 @@ class Handlers:
             elif is_like and (has_arguments or not source.is_in_loop()):
                 return key, None
             elif is_here and self._tied.is_in_task(key, call):
+                is_again = has_arguments and not self._has_left_round(_failures_of(entry))
+                if is_again and self._has_become(key, call):
+                    return key, None
                 is_this_round = not source.is_in_loop() or self._tied.loose_values.share_item(entry, call)
                 doubt = doubt or (key if is_this_round else None)
         return None, doubt

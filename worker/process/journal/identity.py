@@ -41,6 +41,7 @@ class Digests(NamedTuple):
 NOTHING = Digests()
 LAMBDA = "<lambda>"
 
+_QUOTE = "\0"
 _PLAIN = frozenset({str, int, bytes, Decimal, UUID})
 _SCALARS = frozenset({bool, float, Decimal, UUID, date, timedelta})
 _MAX_ITEMS, _MAX_VALUES, _MAX_DEPTH = 64, 128, 5
@@ -65,19 +66,29 @@ def _checksums(texts: list[bytes]) -> bytes:
     return struct.pack(f">{len(texts)}H", *[zlib.crc32(each) % 0xFFFF + 1 for each in texts])
 
 
-def without_words_of(error: BaseException, found: Digests) -> Digests:
-    """For a call in an `except` block: checksums that stay the same if a retry fails in other words."""
-    quotes = []
-    with suppress(Exception):
-        quotes.append(str(error))
-    if isinstance(error, StepError) and error.message:
+def without_words_of(error: StepError, found: Digests) -> Digests:
+    """For a call in an `except` block: checksums that stay the same if a retry fails in other words.
+
+    A message of one word may well be an id, and so may the text of any other exception.
+    """
+    quotes = [str(error)]
+    if " " in error.message:
         quotes += [f"{error.error_type}: {error.message}", error.message]
-    texts = []
-    for value in map(bare, found.values):
-        for quote in filter(None, quotes):
-            value = value.replace(quote, "\0") if isinstance(value, str) else value
-        texts.append(ascii(value).encode())
-    return found._replace(checksums=_checksums(texts))
+    values = list(found.values)
+    for quote in quotes:
+        values = [_without(quote, each) for each in values]
+    checksums = _checksums([ascii(bare(each)).encode() for each in values])
+    return found._replace(checksums=checksums, values=values)
+
+
+def _without(quote: str, value: object) -> object:
+    if isinstance(value, Attribute):
+        return Attribute(value.owner, _without(quote, value.value))
+    return value.replace(quote, _QUOTE) if isinstance(value, str) else value
+
+
+def quotes_error(value: object) -> bool:
+    return isinstance(text := bare(value), str) and _QUOTE in text
 
 
 def bare(value: object) -> object:

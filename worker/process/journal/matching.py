@@ -87,7 +87,7 @@ class Matcher:
             self._ties.note_given(key, call)
         self.guards.check_not_extra(key, call)
         if key in self._entries:
-            self.rounds.check_item_shows(key, self._entries[key], call)
+            self.rounds.check_nothing_hides(key, self._entries[key], call)
             self.guards.check_none_is_moved_below(call, self._entries[key])
             self.doubts.clear(call, key)
             self._highest_taken[family] = max(self._highest_taken.get(family, 0), split_key(key)[1])

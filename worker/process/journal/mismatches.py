@@ -89,9 +89,9 @@ def other_round(call: "Call", key: str, entry: Record, verdict: str) -> Mismatch
 
 def hidden_item(call: "Call", key: str, entry: Record, verdict: str) -> MismatchError:
     return MismatchError(
-        f"{_instead(call, key, entry)}. Its line can make several calls, as in a loop, and an argument that "
-        "changes by itself may hide which item each is for. If the list is what it was, `worker resume` "
-        "takes the two for one call, with one idempotency key. Otherwise give the loop what it had, or "
+        f"{_instead(call, key, entry)}, and an argument that changes by itself may hide which item or amount "
+        "each is for. If they are for the same, as when a loop's list is what it was, `worker resume` takes "
+        "the two for one call, with one idempotency key. Otherwise give the call what it had, or "
         f"{_VERSION}",
         (verdict, Record.instant("accepted")),
     )

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches
 from worker.process.journal.entries import is_loose
+from worker.process.journal.identity import bare
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.variation import Made, Variation, fits, unsure_in
@@ -20,6 +21,8 @@ from worker.store.records import ABANDONED, ACCEPTED, CUT_SHORT, Record
 if TYPE_CHECKING:
     from worker.process.calls import Call
 
+UNTIL_RETRY = (f"{ACCEPTED}same:", f"{ACCEPTED}longer:")
+"""What an operator has said of a list, which the next retry may change."""
 _PATH = f"{ACCEPTED}path:"
 _TASK_NUMBER = re.compile(r":\d+")
 
@@ -64,19 +67,18 @@ class Rounds:
         call.is_edited = has_ended
         return has_ended
 
-    def check_item_shows(self, key: str, entry: Record, call: "Call") -> None:
-        """Refuse an entry if the list may have changed, and its item may be in a value that varies."""
-        if (
-            (entry.code == call.code and not is_loose(entry))
-            or entry.made is None
-            or entry.state == "allowed"
-            or self.trusts_items
-            or call.is_edited
-            or not (call.has_effect and unsure_in(entry.checksums, call) and self._may_repeat(entry, call))
-        ):
+    def check_nothing_hides(self, key: str, entry: Record, call: "Call") -> None:
+        """Refuse an entry if a deploy or a retry may have changed a part of a value that also varies."""
+        may_have_changed = is_loose(entry) or entry.code != call.code
+        is_settled = self.trusts_items or call.is_edited or entry.made is None or entry.state == "allowed"
+        if is_settled or not (may_have_changed and call.has_effect):
             return
-        variation = self._variation_for(call)
-        is_hidden = variation and not variation.shows_item(entry.checksums, call)
+        unsure = unsure_in(entry.checksums, call)
+        if unsure and not self._may_repeat(entry, call):  # then an edit keeps its outcome
+            texts = {at for at in unsure if isinstance(bare(call.digests.values[at]), str | bytes)}
+            unsure = texts if is_loose(entry) and entry.site == call.site else set()
+        variation = self._variation_for(call) if unsure else None
+        is_hidden = variation and unsure & variation.hiding(entry.checksums, call)
         if is_hidden and (verdict := self._missing_verdict("same", call)):
             raise mismatches.hidden_item(call, key, entry, verdict)
 

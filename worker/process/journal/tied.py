@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from worker.process.journal.entries import is_loose
+from worker.process.journal.identity import quotes_error
 from worker.process.journal.keys import free, split_key, task_of
 from worker.process.journal.variation import ANY, split
 from worker.store.records import Record
@@ -25,7 +26,8 @@ class Values:
 
     def share_item(self, entry: Record, call: "Call") -> bool:
         """Whether a call has a value that, of the entries of its line, only this one has."""
-        shared = {*split(entry.checksums)} & {*split(call.digests.checksums)}
+        made = zip(split(call.digests.checksums), call.digests.values, strict=True)
+        shared = {*split(entry.checksums)} & {each for each, value in made if not quotes_error(value)}
         return any(self._counts[entry.site, each] == 1 for each in shared)
 
 

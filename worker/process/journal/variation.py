@@ -117,6 +117,8 @@ class _Places(NamedTuple):
     """are constant, and the state of an object that outlives a run, such as a client."""
     times: set[int]
     """are times in a line's only round, and so may be its item, or come from a slow clock."""
+    shared: set[int]
+    """vary, but not between rounds."""
 
 
 class Variation:
@@ -129,7 +131,6 @@ class Variation:
             for call in calls:
                 self._rounds[call.name, call.site][rehearsal].append(call)
         self._known: dict[tuple[str, int, int], _Places | None] = {}
-        self._told: dict[tuple[object, ...], bool] = {}
 
     def has_seen(self, call: Made) -> bool:
         return (call.name, call.site) in self._rounds
@@ -162,21 +163,14 @@ class Variation:
         places = self._of(call)
         return places is None or not call.digests.is_whole or bool(places.varying - times_in(call))
 
-    def shows_item(self, recorded: bytes, call: Made) -> bool:
-        """For a call that `explains` lets be an entry's: whether their steady values show that it is."""
+    def hiding(self, recorded: bytes, call: Made) -> set[int]:
+        """For a call that may be an entry's: the places of the values that could hide that it is not."""
+        unsure = unsure_in(recorded, call)
         if (places := self._of(call)) is None:
-            return False
-        unsure = unsure_in(recorded, call) - places.constant
+            return unsure
         if len(recorded) != len(call.digests.checksums) and ANY not in split(recorded):
             unsure &= places.varying  # the others have been added
-        if not unsure:
-            return True
-        steady = tuple(at for at in range(len(call.digests.values)) if at not in unsure | places.varying)
-        if (key := (call.name, call.site, len(call.digests.values), steady)) not in self._told:
-            calls, _ = self._like(call)
-            rounds = {tuple(split(each.digests.checksums)[at] for at in steady) for each in calls}
-            self._told[key] = len(rounds) == len(calls) > 1
-        return self._told[key]
+        return unsure - places.constant - places.shared
 
     def explains(self, recorded: bytes, call: Made) -> bool:
         """Whether a call differs from an entry only in what does not tell the calls of its line apart."""
@@ -191,21 +185,20 @@ class Variation:
         return telling <= stored or stored <= Counter(made)
 
     def _of(self, call: Made) -> _Places | None:
-        if (key := (call.name, call.site, len(call.digests.values))) not in self._known:
+        count = len(call.digests.values)
+        if (key := (call.name, call.site, count)) not in self._known:
             first, second = self._rounds.get((call.name, call.site), ([], []))
             shapes = [sorted(len(each.digests.values) for each in calls) for calls in (first, second)]
+            like = [
+                [each for each in calls if len(each.digests.values) == count] for calls in (first, second)
+            ]
             has_no_shape = len(first) == len(second) and shapes[0] != shapes[1]
-            self._known[key] = None if has_no_shape else _compare(*self._like(call))
+            self._known[key] = None if has_no_shape else _compare(*like)
         return self._known[key]
-
-    def _like(self, call: Made) -> list[list[Made]]:
-        """Return each rehearsal's calls of the same line that have as many values."""
-        rehearsals, count = self._rounds.get((call.name, call.site), ([], [])), len(call.digests.values)
-        return [[each for each in calls if len(each.digests.values) == count] for calls in rehearsals]
 
 
 def _compare(first: list[Made], second: list[Made]) -> _Places:
-    places, rounds = _Places(set(), set(), set(), set()), min(len(first), len(second))
+    places, rounds = _Places(set(), set(), set(), set(), set()), min(len(first), len(second))
     values = zip(first[0].digests.values, second[0].digests.values, strict=True) if rounds else ()
     for at, (one, other) in enumerate(values):
         columns = [
@@ -214,6 +207,8 @@ def _compare(first: list[Made], second: list[Made]) -> _Places:
         ]
         if columns[0] != columns[1]:
             places.varying.add(at)
+            if rounds > 1 and any(each[0] == each[-1] for each in columns):
+                places.shared.add(at)
         elif columns[0][0] == columns[0][-1]:
             if isinstance(one, Attribute) and isinstance(other, Attribute) and one.owner is other.owner:
                 places.lasting.add(at)
