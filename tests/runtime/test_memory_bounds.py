@@ -1,15 +1,16 @@
 """`max_completed`, and the doctor's forecast of Redis's memory."""
 
+import re
 from itertools import pairwise
 
 import pytest
 
 from tests.support.journal import pass_gate, until
-from worker import App, NotFoundError
-from worker.client.forecast import needs
+from worker import App, Batch, Debounce, NotFoundError
+from worker.client.forecast import for_instances, for_keys
 from worker.codec import pack, unpack
 from worker.servers import RedisServer
-from worker.store.growth import Growth, Past, rate_of
+from worker.store.growth import Growth, Kept, Past
 
 
 def counting(**options):
@@ -63,22 +64,56 @@ def test_it_keeps_up_with_thousands_behind_as_many_failed_ones(stack):
     stack.wait_counts("many", failed=2200, completed=100)
 
 
-def still_to_come(policy, seen, status="completed"):
-    return sum(each.bytes for each in needs(policy, status, seen))
+def policy_of(**options):
+    return counting(**options).worker()._catalog.latest["job"].policy
+
+
+def steady(per_second, *ages):
+    return Growth([Past(age, age * per_second) for age in (*ages, 100)], 10**9)
 
 
 def test_the_forecast_adds_what_has_yet_to_come():
-    policy = counting(duplicate_key_ttl="2h").worker()._catalog.latest["job"].policy
-    assert still_to_come(policy, Growth(10, 2000, 6000)) == 30_000 * 2000 + 66_000 * 150
-    bounded = counting(max_completed=1000, duplicate_key_ttl=0).worker()._catalog.latest["job"].policy
-    assert still_to_come(bounded, Growth(10, 2000, 400)) == 600 * 2000
-    assert still_to_come(bounded, Growth(1, 2000, 0), "failed") == 30 * 86400 * 2000
+    assert for_instances(policy_of(), "completed", steady(10), Kept(6000, 2000)).bytes == 30_000 * 2000
+    bounded = policy_of(max_completed=1000)
+    assert for_instances(bounded, "completed", steady(10), Kept(400, 2000)).bytes == 600 * 2000
+    assert for_instances(bounded, "failed", steady(1), Kept(0, 2000)).bytes == 30 * 86400 * 2000
 
 
 def test_duplicate_keys_that_are_there_already_are_not_counted_again():
-    policy = counting(max_completed=50, duplicate_key_ttl="2h").worker()._catalog.latest["job"].policy
-    pasts = [Past(9000, 90_000), Past(7000, 70_000), Past(280, 2800)]
-    assert still_to_come(policy, Growth(10, 2000, 50, pasts)) == 2000 * 150
+    assert for_keys(policy_of(duplicate_key_ttl="2h"), steady(10, 9000, 7000), 150).bytes == 2000 * 150
+
+
+LEAVES = {
+    "long keys": {"duplicate_key": lambda message: f"{message.data['n']:0180}", "keep_completed": 0},
+    "search terms": {"search": dict.fromkeys("abcde", "n"), "duplicate_key_ttl": 0},
+    "batches": {"batch": Batch(100, "1s"), "keep_completed": 0},
+    "a debounce": {"debounce": Debounce("group", "1s"), "keep_completed": 0},
+}
+
+
+@pytest.mark.parametrize("kind", LEAVES)
+def test_the_forecast_is_near_what_messages_have_really_left(make_stack, rabbit, kind):
+    stack, app = make_stack(rabbit, RedisServer()), App()
+
+    @app.process(**{"duplicate_key": "n", "duplicate_key_ttl": "1d", "keep_completed": "1d"} | LEAVES[kind])
+    async def job(ctx, body):
+        pass
+
+    def used_after(first, last):
+        stack.amqp.publish("job", *[{"n": 10**30 + n, "group": n % 50} for n in range(first, last)])
+        counter = "gathered" if kind in ("batches", "a debounce") else "started"
+        stack.wait_counts("job", **{counter: last}, gathering=0, running=0, enqueued=0, created=0)
+        until(lambda: kind == "search terms" or stack.counts("job")["completed"] == 0)
+        stats = stack.redis().memory_stats()
+        return stats["total.allocated"] - stats["clients.normal"] - stats["aof.buffer"]
+
+    stack.embed(app)
+    before = used_after(0, 300)
+    each = (used_after(300, 3300) - before) / 3000
+    (found,) = [each for each in stack.client.doctor() if "will need about" in each.text]
+    rate = float(found.text.split()[1].replace(",", "")) * 3300 / stack.counts("job")["completed_total"]
+    forecast = float(re.search(r"about ([\d.]+) GB", found.text)[1]) * 1e9 / 86_400 / rate
+    assert 0.7 < forecast / each < 1.4
 
 
 @pytest.mark.parametrize(
@@ -92,7 +127,7 @@ def test_duplicate_keys_that_are_there_already_are_not_counted_again():
     ids=["the last minutes", "since the first", "at least 10 s", "no worker since"],
 )
 def test_the_rate(pasts, total, rate):
-    assert rate_of([Past(*each) for each in pasts], total) == rate
+    assert Growth([Past(*each) for each in pasts], total).per_second == rate
 
 
 @pytest.mark.parametrize("bound", [{"max_completed": 5}, {"keep_completed": 1}], ids=str)

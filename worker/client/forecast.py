@@ -9,10 +9,10 @@ from typing import NamedTuple
 from worker.client.session import Servers
 from worker.model.views import FINISHED, Finding
 from worker.process.policy import Policy
-from worker.store.growth import Growth, growth
+from worker.store.growth import Growth, Kept, growth, kept, key_bytes
 from worker.store.server_facts import ServerFacts, server_facts
+from worker.store.store import Store
 
-_KEY_BYTES = 150
 _WARN_FROM = 0.8
 _HORIZON = 30 * 86400
 """What is kept forever is forecast this far."""
@@ -25,41 +25,51 @@ class Need(NamedTuple):
     fix: str
 
 
-def needs(policy: Policy, status: str, seen: Growth) -> list[Need]:
-    keep, most = _bounds(policy, status)
-    instances = min(seen.per_second * keep, most)
-    has_keys = policy.duplicate_detection and policy.duplicate_key is not None
-    key_ttl = _finite(policy.duplicate_key_ttl) if has_keys else 0
-    keys = seen.per_second * key_ttl - max(seen.kept, seen.ended_within(key_ttl))
+def for_instances(policy: Policy, status: str, seen: Growth, there: Kept) -> Need:
+    keep = _finite(policy.keep_failed if status == "failed" else policy.keep_completed)
+    most = policy.completed_bound[0] if status == "completed" else None
+    instances = min(seen.per_second * keep, most or math.inf)
     fix = {
         "completed": "a lower max_completed or keep_completed",
         "failed": "fewer failures, or a shorter keep_failed",
     }.get(status, "a shorter keep_completed")
-    return [
-        Need(max(instances - seen.kept, 0) * seen.bytes_each, f"give process {policy.name} {fix}"),
-        Need(max(keys, 0) * _KEY_BYTES, f"give process {policy.name} a shorter duplicate_key_ttl"),
-    ]
+    return Need(max(instances - there.instances, 0) * there.bytes_each, f"give process {policy.name} {fix}")
+
+
+def for_keys(policy: Policy, seen: Growth, bytes_each: float) -> Need:
+    ttl = _finite(policy.duplicate_key_ttl)
+    keys = max(seen.per_second * ttl - seen.added_within(ttl), 0)
+    return Need(keys * bytes_each, f"give process {policy.name} a shorter duplicate_key_ttl")
 
 
 async def forecast(servers: Servers, policies: Sequence[Policy]) -> AsyncIterator[Finding]:
     store = servers.store
-    by_server: defaultdict[object, list[tuple[str, Growth, list[Need]]]] = defaultdict(list)
+    by_server: defaultdict[object, list[tuple[str, float, list[Need]]]] = defaultdict(list)
     for policy in policies:
         for tag in map(store.tag, policy.all_partitions):
-            server = await store.link.persist(partial(store.link.topology.locate, tag))
-            for status in sorted(FINISHED):
-                if seen := await growth(store, tag, status):
-                    by_server[server].append((tag, seen, needs(policy, status, seen)))
+            rate, needs = await _of_partition(store, tag, policy)
+            if needs:
+                server = await store.link.persist(partial(store.link.topology.locate, tag))
+                by_server[server].append((tag, rate, needs))
     for found in by_server.values():
-        facts = (await server_facts(store, [found[0][0]]))[0]
-        rate = sum(seen.per_second for _, seen, _ in found)
-        yield _judge(facts, rate, [need for *_, each in found for need in each])
+        tags, rates, all_needs = zip(*found, strict=True)
+        facts = (await server_facts(store, [tags[0]]))[0]
+        yield _judge(facts, sum(rates), [need for each in all_needs for need in each])
 
 
-def _bounds(policy: Policy, status: str) -> tuple[float, float]:
-    """Return for how long, and how many of, a partition's instances with this status are kept."""
-    most = policy.completed_bound[0] if status == "completed" else None
-    return _finite(policy.keep_failed if status == "failed" else policy.keep_completed), most or math.inf
+async def _of_partition(store: Store, tag: str, policy: Policy) -> tuple[float, list[Need]]:
+    """Return how many instances end in a second, and what has yet to come."""
+    ended = {status: await growth(store, tag, status) for status in sorted(FINISHED)}
+    needs = [
+        for_instances(policy, status, seen, await kept(store, tag, status))
+        for status, seen in ended.items()
+        if seen.per_second
+    ]
+    if policy.duplicate_detection and policy.duplicate_key is not None:
+        # Each message of a batch or a debounce leaves a key.
+        keyed = [await growth(store, tag, "gathered")] if policy.gathers else ended.values()
+        needs += [for_keys(policy, seen, await key_bytes(store, tag)) for seen in keyed if seen.per_second]
+    return sum(seen.per_second for seen in ended.values()), needs
 
 
 def _finite(retention: float) -> float:

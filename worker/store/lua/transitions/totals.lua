@@ -1,7 +1,7 @@
--- Notes how many instances have ended so far, for `worker doctor`'s forecast. The indexes cannot show
--- that, as they lose what has expired or been thinned out.
+-- Notes how many instances have ended, and messages been gathered, for `worker doctor`'s forecast.
+-- The indexes cannot show that, as they lose what has expired or been thinned out.
 --
--- The notes are in `meta`, as {{time, {status = total}}}, oldest first. They grow further apart with age, so
+-- The notes are in `meta`, as {{time, {counter = total}}}, oldest first. They grow further apart with age, so
 -- there are about 100 for a year.
 
 local EVERY, MOST_AGE_PER_GAP = 10000, 5
@@ -16,8 +16,8 @@ function transitions.note_totals()
     if is_needed and note[1] < NOW then kept[#kept + 1] = note end
   end
   local totals = {}
-  for _, status in ipairs({'completed', 'failed', 'cancelled'}) do
-    totals[status] = tonumber(call('HGET', COUNTS, status)) or 0
+  for _, counter in ipairs({'completed', 'failed', 'cancelled', 'gathered'}) do
+    totals[counter] = tonumber(call('HGET', COUNTS, counter)) or 0
   end
   kept[#kept + 1] = {NOW, totals}
   call('HSET', META, 'noted', NOW_TEXT, 'totals', cmsgpack.pack(kept))
