@@ -7,7 +7,7 @@ import uuid
 import pytest
 
 from tests.process.test_retrying import effect, failed, retried, shaky
-from tests.support.journal import is_open, note
+from tests.support.journal import is_open, note, until
 from worker import App, Retry, StepError, step
 
 
@@ -238,6 +238,149 @@ def test_a_later_rounds_refund_is_its_own(stack, form):
 
     retried(stack, failed(stack, job), "a", status="failed")
     assert stack.journal.events() == ["a", "refund a", "a", "b", "refund b"]
+
+
+async def ship_or_refund(ctx, item):
+    try:
+        await ctx.step(shaky, item)
+    except StepError:
+        await ctx.step(refund, "order", 10)
+        raise
+
+
+async def in_a_task_each(ctx):
+    for item in "ab":
+        await asyncio.create_task(ship_or_refund(ctx, item))
+
+
+async def on_two_lines(ctx):
+    await ship_or_refund(ctx, "a")
+    await ship_or_refund(ctx, "b")
+
+
+async def in_two_blocks(ctx):
+    try:
+        await ctx.step(shaky, "a")
+    except StepError:
+        await ctx.step(refund, "order", 10)
+        raise
+    await ctx.step(effect, "between")
+    try:
+        await ctx.step(shaky, "b")
+    except StepError:
+        await ctx.step(refund, "order", 10)
+        raise
+
+
+@pytest.mark.parametrize("ship", [in_a_task_each, on_two_lines, in_two_blocks])
+def test_another_items_refund_of_the_same_amount_is_not_taken_for_done(stack, ship):
+    async def job(ctx, body):
+        await ship(ctx)
+
+    instance_id = retried(stack, failed(stack, job), "a", status="paused").id
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert stack.journal.events().count("refund o") == 2
+
+
+@pytest.mark.parametrize("in_tasks", [False, True])
+def test_refunds_that_are_gathered_with_the_time_stay_done_when_they_shift(stack, in_tasks):
+    async def job(ctx, body):
+        async def one(item):
+            await ctx.step(refund, item, time.time())
+
+        left = list("abc")
+        try:
+            for item in "abc":
+                await ctx.step(shaky, item)
+                left.remove(item)
+        except StepError:
+            await asyncio.gather(*(one(n) if in_tasks else ctx.step(refund, n, time.time()) for n in left))
+            raise
+
+    retried(stack, failed(stack, job), "a", status="failed")
+    assert sorted(stack.journal.events()) == ["a", "a", "b", "refund a", "refund b", "refund c"]
+
+
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_the_errors_text_does_not_count_in_a_finally_block_either(stack, is_wrapped):
+    def job(ctx, body):
+        why = None
+        try:
+            ctx.step(charge)
+        except StepError as error:
+            why = f"unpaid: {error}"
+            if is_wrapped:
+                raise OutOfStockError(why) from error
+            raise
+        finally:
+            ctx.step(refund, "a", why)
+
+    assert "declined" in retried(stack, failed(stack, job), "second", status="failed").error
+    assert stack.journal.events() == ["refund a"]
+
+
+def test_a_finally_loop_in_reverse_with_the_time_undoes_each_item_once_over_two_retries(stack):
+    def job(ctx, body):
+        held = []
+        try:
+            for item in "abcd":
+                ctx.step(shaky, item)
+                held.append(item)
+        finally:
+            for item in reversed(held):
+                ctx.step(refund, item, time.time())
+        ctx.sleep(0.01)
+
+    stack.journal.open("a", "d")
+    retried(stack, retried(stack, failed(stack, job), "b", status="failed").id, "c")
+    refunds = [each[-1] for each in stack.journal.events() if each.startswith("refund")]
+    assert refunds == list("abdc")
+
+
+def test_a_clock_that_counts_seconds_keeps_a_refund_done(stack):
+    def job(ctx, body):
+        try:
+            ctx.step(charge)
+        except StepError:
+            ctx.step(refund, "a", time.strftime("%H:%M:%S"))
+            raise
+
+    instance_id, second = failed(stack, job), int(time.time())
+    until(lambda: int(time.time()) > second)
+    assert "may hide" in retried(stack, instance_id, status="paused").error
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert stack.journal.events() == ["refund a"]
+
+
+def test_one_retry_forgets_the_failures_of_all_tasks_that_would_have_raised_them(stack):
+    async def report(item):
+        note("report", item=item)
+        while not is_open("raise" if item == "a" else "never"):
+            await asyncio.sleep(0.01)
+
+    async def job(ctx, body):
+        async def one(item):
+            try:
+                await ctx.step(shaky, item)
+            except StepError:
+                await ctx.step(report, item)
+                raise
+
+        async with asyncio.TaskGroup() as group:
+            for item in "abc":
+                group.create_task(one(item))
+
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.journal.wait("report", 3)
+    stack.journal.open("raise")
+    stack.wait_status(instance_id, "failed")
+    retried(stack, instance_id, *"abc")
+    assert len(stack.journal.read("report")) == 3
 
 
 def test_a_message_of_one_word_may_be_an_id(stack):

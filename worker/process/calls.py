@@ -7,10 +7,11 @@ from contextvars import Context
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
-from worker.model.errors import LimitError, StepError, UsageError
+from worker.model.errors import LimitError, UsageError
 from worker.model.limits import MAX_STEPS
 from worker.process.host import Bell
 from worker.process.journal import marks
+from worker.process.journal.failures import causes
 from worker.process.journal.identity import NOTHING, Digests, without_words_of
 from worker.process.reading import source
 from worker.process.standing import Unwind
@@ -117,8 +118,8 @@ class Call:
         handling = flow.failures.being_handled(branch) if error else branch.handling
         if handling or (standing.cancel_requested and branch.is_cleaning_up()):
             self.is_spared = self.has_effect
-        if handling and isinstance(error, StepError) and not self.is_compensation:
-            self.digests = without_words_of(error, digests)
+        if error and not self.is_compensation:
+            self.digests = without_words_of(causes(error), digests)
         try:
             self.key = self.field = journal.place(self, handling)
             """`field` is where its entry is stored."""
@@ -126,10 +127,8 @@ class Call:
             if standing.halt == "paused" and not flow.is_undoing:
                 instance.patches.explain_pause()
             raise
-        if handling:
-            flow.failures.handlers[self.key] = handling
-        elif error:
-            flow.failures.cleanups[self.key] = error
+        if handling or error:
+            flow.failures.note_call(self.key, handling, error)
         if flow.rehearsed is not None:
             flow.rehearsed[self] = Tie("cleanup" if error and not handling else "steady")
         if self.is_time_limit:

@@ -10,6 +10,7 @@ from types import CodeType
 from typing import TYPE_CHECKING, TypeVar
 
 from worker.model.errors import InstanceCancelledError
+from worker.process.reading import source
 from worker.store.records import Blame, Record
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class Failures:
         "any",
         "cleanups",
         "handlers",
+        "passing",
     )
 
     def __init__(self) -> None:
@@ -42,6 +44,8 @@ class Failures:
         """The calls made in `except` blocks, and the keys of the failures that each was handling."""
         self.cleanups: dict[str, BaseException] = {}
         """The calls made in `finally` blocks and the like, and the error that was passing through."""
+        self.passing: dict[str, BaseException] = {}
+        """Those, and the ones in `except` blocks that end by raising their error again."""
         self._unseen: list[tuple[Failed, float]] = []
         """Failures that came too late for the process, and how many errors had been raised by then."""
         self._errors: dict[int, tuple[BaseException, Failed]] = {}
@@ -73,6 +77,15 @@ class Failures:
         self._errors[id(error)] = error, _failed(call)
         return error
 
+    def note_call(self, key: str, handling: Sequence[str], error: BaseException | None) -> None:
+        """Note a call that is made because of a failure, or while an error passes."""
+        if handling:
+            self.handlers[key] = handling
+        elif error:
+            self.cleanups[key] = error
+        if error and (not handling or source.will_raise_again(error)):
+            self.passing[key] = error
+
     def note_fired(self, limit: "Call") -> None:
         """asyncio will raise its own TimeoutError for this time limit."""
         self.any, self._fired = True, [(limit.key, limit.wait)]
@@ -85,7 +98,7 @@ class Failures:
     def note_abandoned(self, call: "Call") -> None:
         if call.wait is not None and call.position is None:
             self.note_unseen(call, call.outcome)
-        if error := self.cleanups.get(call.key):
+        if error := self.passing.get(call.key):
             self._overtaken.append((error, len(self._errors)))
 
     def clear(self) -> None:
@@ -95,6 +108,7 @@ class Failures:
         while self._real:
             drop_tracebacks(self._real.popitem()[1])
         self.cleanups.clear()
+        self.passing.clear()
         self._errors.clear()
         self._others.clear()
 

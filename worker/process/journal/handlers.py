@@ -1,10 +1,11 @@
 """What an `except` block has done stays done when a retry runs it again, for that failure or for another."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from worker.process.journal.entries import has_arguments_of
-from worker.process.journal.keys import is_key, join_key, split_key
+from worker.process.journal.keys import is_key, join_key, split_key, task_of
 from worker.process.journal.tied import Tied
 from worker.process.journal.variation import blank, fits, times_in
 from worker.process.reading import source
@@ -83,18 +84,27 @@ class Handlers:
             if not call.has_effect:  # what the block has asked for is not asked again, so it stays answered
                 if is_like and is_here and self._retracing.get(call.branch.suffix) == _failures_of(entry):
                     return key, None
-            elif is_like and has_arguments and self._has_left_round(_failures_of(entry)):
-                doubt = doubt or key  # it may be for the whole, or for one of several like items
             # In a loop, only arguments show that it is not another round's.
             elif is_like and (has_arguments or not source.is_in_loop()):
+                if self._is_same_block(key, call):
+                    return key, None
+                doubt = doubt or key  # it may be for the whole, or for one of several like items
+            elif has_arguments and self._is_same_block(key, call) and self._has_become(key, call):
                 return key, None
             elif is_here and self._tied.is_in_task(key, call):
-                is_again = has_arguments and not self._has_left_round(_failures_of(entry))
-                if is_again and self._has_become(key, call):
-                    return key, None
                 is_this_round = not source.is_in_loop() or self._tied.loose_values.share_item(entry, call)
                 doubt = doubt or (key if is_this_round else None)
         return None, doubt
+
+    def _is_same_block(self, key: str, call: "Call") -> bool:
+        """Whether the call is on an entry's line, in the same pass through the same `try` statement."""
+        entry = self._entries[key]
+        if entry.site != call.site or call.has_twin or self._has_left_round(_failures_of(entry)):
+            return False
+        if sys.exception() is not None:
+            return self._tied.is_in_task(key, call)
+        # The block has made this task, perhaps after others that it did not make before.
+        return task_of(key).rpartition("@")[0] == call.branch.suffix.rpartition("@")[0]
 
     def _may_have_become(self, key: str, call: "Call") -> bool:
         """For an entry of the same failure's handler, with other arguments than the call's."""

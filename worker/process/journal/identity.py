@@ -44,7 +44,7 @@ LAMBDA = "<lambda>"
 _QUOTE = "\0"
 _PLAIN = frozenset({str, int, bytes, Decimal, UUID})
 _SCALARS = frozenset({bool, float, Decimal, UUID, date, timedelta})
-_MAX_ITEMS, _MAX_VALUES, _MAX_DEPTH = 64, 128, 5
+_MAX_ITEMS, _MAX_VALUES, _MAX_DEPTH, _MAX_ERRORS = 64, 128, 5, 8
 _SHORT_TEXT, _LONG_TEXT = 200, 2**16
 
 
@@ -66,17 +66,16 @@ def _checksums(texts: list[bytes]) -> bytes:
     return struct.pack(f">{len(texts)}H", *[zlib.crc32(each) % 0xFFFF + 1 for each in texts])
 
 
-def without_words_of(error: StepError, found: Digests) -> Digests:
-    """For a call in an `except` block: checksums that stay the same if a retry fails in other words.
+def without_words_of(errors: Iterable[BaseException], found: Digests) -> Digests:
+    """Return checksums that stay the same if a retry fails in other words.
 
-    A message of one word may well be an id, and so may the text of any other exception.
+    A message of one word may well be an id, and so may the text of any exception but a `StepError`.
     """
-    quotes = [str(error)]
-    if " " in error.message:
-        quotes += [f"{error.error_type}: {error.message}", error.message]
     values = list(found.values)
-    for quote in quotes:
-        values = [_without(quote, each) for each in values]
+    for error in islice((each for each in errors if isinstance(each, StepError)), _MAX_ERRORS):
+        shorter = [f"{error.error_type}: {error.message}", error.message] if " " in error.message else []
+        for quote in (str(error), *shorter):
+            values = [_without(quote, each) for each in values]
     checksums = _checksums([ascii(bare(each)).encode() for each in values])
     return found._replace(checksums=checksums, values=values)
 

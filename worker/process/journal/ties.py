@@ -13,16 +13,18 @@ Each call that was made after the failure has a tie, of one of these kinds:
 The retried call's success can bring new calls before any of these, so numbers say little, and order decides.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import takewhile
 from typing import TYPE_CHECKING
 
 from worker.process.journal.entries import has_arguments_of
 from worker.process.journal.handlers import Handlers
+from worker.process.journal.identity import quotes_error
 from worker.process.journal.keys import split_key
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.tied import Tied, Values
-from worker.process.journal.variation import fits
+from worker.process.journal.variation import differences, fits
 from worker.process.reading import source
 from worker.store.records import Record
 
@@ -32,8 +34,10 @@ if TYPE_CHECKING:
 
 def _fits(entry: Record, call: "Call") -> bool:
     """Like `has_arguments_of`, but it heeds attributes, and not the values that are known to vary."""
-    if entry.made is None or entry.checksums == call.digests.checksums:
+    if entry.made is None:
         return has_arguments_of(entry, call)
+    if entry.checksums == call.digests.checksums:
+        return has_arguments_of(entry, call) or any(map(quotes_error, call.digests.values))
     return fits(entry.checksums, call)
 
 
@@ -61,6 +65,7 @@ class Ties:
         self._tied = Tied(entries, taken)
         self._handlers = Handlers(self._tied, only_varies)
         self._values = Values(entries.values())
+        self._tied_lines = {each.site for each in entries.values() if each.tie}
         self._lines_seen: set[tuple[str, int]] = set()
 
     def find(
@@ -94,14 +99,16 @@ class Ties:
     def _settled(self, call: "Call") -> str | None:
         handed = self._order.handed
         due = takewhile(lambda each: (each[1].made or 0) <= handed, self._tied.free("settled", call))
-        varying = None
+        varying: dict[str, float] = {}
         for key, entry in due:
             is_own = entry.tie.task == call.branch.suffix if entry.tie else self._tied.is_in_task(key, call)
             if is_own and entry.made is not None and entry.site == call.site:
                 if _fits(entry, call) if entry.tie else has_arguments_of(entry, call):
                     return key
-                varying = varying or (key if entry.tie else None)
-        return varying
+                if entry.site in self._tied_lines:  # their numbers no longer follow their order
+                    differing = differences(entry.checksums, call.digests.checksums)
+                    varying[key] = math.inf if differing is None else len(differing)
+        return min(varying, key=varying.__getitem__, default=None)
 
     def _loose(self, call: "Call") -> tuple[str | None, str | None]:
         doubt, is_later = None, False

@@ -27,6 +27,8 @@ class Outline(NamedTuple):
     """The lines that are in loops."""
     handlers: dict[int, bool]
     """Those in `except` blocks, each with whether its block is in a loop."""
+    raising: dict[int, bool]
+    """The same lines, each with whether its block always raises its error again, or another from it."""
     finals: set[int]
     """Those in `finally` blocks."""
     imports: set[str]
@@ -77,13 +79,14 @@ def _read(filename: str) -> Outline:
         module = ast.parse("".join(linecache.getlines(filename)))
     except (SyntaxError, ValueError):  # the file has changed since it was imported
         module = ast.Module([], [])
-    found = Outline(set(), {}, set(), set(), set(), {}, {}, module)
+    found = Outline(set(), {}, {}, set(), set(), set(), {}, {}, module)
     for node in ast.walk(module):
         if _is_loop(node):
             found.loops.update(range(node.lineno, (node.end_lineno or 0) + 1))
         elif isinstance(node, ast.ExceptHandler):  # the walk has been to the loops around it, and no others
             lines = range(node.lineno, (node.end_lineno or 0) + 1)
             found.handlers.update(dict.fromkeys(lines, node.lineno in found.loops))
+            found.raising.update(dict.fromkeys(lines, _raises_again(node)))
         elif isinstance(node, ast.Try | ast.TryStar) and node.finalbody:
             found.finals.update(range(node.finalbody[0].lineno, (node.end_lineno or 0) + 1))
         elif isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
@@ -94,6 +97,17 @@ def _read(filename: str) -> Outline:
             found.bare.update((each.end_lineno, each.end_col_offset) for each in calls)
     found.imports.update(imports_in(module.body))
     return found
+
+
+def _raises_again(handler: ast.ExceptHandler) -> bool:
+    match handler.body[-1]:
+        case ast.Raise(exc=None):
+            pass
+        case ast.Raise(cause=ast.Name(name)) | ast.Raise(ast.Name(name), None) if name == handler.name:
+            pass
+        case _:
+            return False
+    return not any(isinstance(each, ast.Return | ast.Continue | ast.Break) for each in ast.walk(handler))
 
 
 def _is_loop(node: ast.AST) -> TypeGuard[ast.stmt | ast.expr]:

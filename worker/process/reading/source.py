@@ -277,11 +277,19 @@ def is_handling_in_loop() -> bool:
     """Whether the current call is made by an `except` block that a loop can come to in each round."""
     is_in_handler = False
     for frame in _callers(sys._getframe(1)):
+        if frame.f_code.co_name.startswith("<"):  # a lambda or a comprehension, on a line of the next frame
+            continue
         found = outline(frame.f_code.co_filename)
         if frame.f_lineno in found.loops if is_in_handler else found.handlers.get(frame.f_lineno):
             return True
         is_in_handler |= frame.f_lineno in found.handlers
     return False
+
+
+def will_raise_again(error: BaseException) -> bool:
+    """Whether the `except` block that has caught an error can only end by passing it on."""
+    frame = error.__traceback__.tb_frame if error.__traceback__ else None
+    return frame is not None and outline(frame.f_code.co_filename).raising.get(frame.f_lineno, False)
 
 
 def is_in_finally() -> bool:

@@ -28,7 +28,7 @@ class Rehearsals:
             if not (variation := await self._compare(first, records)).may_be_chance:
                 break
         for call in first.flow.rehearsed or ():
-            entry = call.entry if call.has_effect and not call.is_compensation else None
+            entry = records.get(call.field) if call.has_effect and not call.is_compensation else None
             if entry and entry.site == call.site and not variation.explains(entry.checksums, call):
                 await asyncio.sleep(_TICK)
                 return await self._compare(first, records)
