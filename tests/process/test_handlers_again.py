@@ -378,7 +378,8 @@ def test_one_retry_forgets_the_failures_of_all_tasks_that_would_have_raised_them
     instance_id = stack.client.start(job, {}).id
     stack.journal.wait("report", 3)
     stack.journal.open("raise")
-    stack.wait_status(instance_id, "failed")
+    named = stack.wait_status(instance_id, "failed").after_failure
+    assert sorted(each for each in named if "report" in each) == [f"report#1@one:{n}" for n in (1, 2, 3)]
     retried(stack, instance_id, *"abc")
     assert len(stack.journal.read("report")) == 3
 

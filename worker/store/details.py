@@ -162,13 +162,17 @@ def _after_failure(state: State, records: dict[str, Record]) -> list[str]:
     blame = Blame.read(packed) if packed else Blame([], state.texts("failed_steps"), {})
     failures = [records[each] for each in (*blame.calls, *blame.waits) if each in records]
     since = min((each.ended for each in failures if each.state != "done"), default=math.inf)
-    return [
-        key.lstrip(":")
+    because = dict.fromkeys((*blame.handlers, *blame.cleanups))
+    done = [
+        key
         for key, record in records.items()
-        if record.state == "done"
-        and (not key.startswith(":") or key.startswith(SENDS))
-        and (key in blame.handlers or key in blame.cleanups or record.started > since)
+        if record.state == "done" and (key in because or record.started > since)
     ]
+    cut_off = [key for key in because if ABANDONED + key in records]  # these may have had their effect too
+    effects = (
+        key for key in dict.fromkeys(done + cut_off) if not key.startswith(":") or key.startswith(SENDS)
+    )
+    return [key.lstrip(":") for key in effects]
 
 
 def _steps(records: dict[str, Record]) -> Iterator[StepView]:
