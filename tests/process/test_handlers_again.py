@@ -7,7 +7,7 @@ import uuid
 import pytest
 
 from tests.process.test_retrying import effect, failed, retried, shaky
-from tests.support.journal import is_open, note, until
+from tests.support.journal import is_open, note, pass_gate, until
 from worker import App, Retry, StepError, step
 
 
@@ -354,23 +354,35 @@ def test_a_clock_that_counts_seconds_keeps_a_refund_done(stack):
     assert stack.journal.events() == ["refund a"]
 
 
-def test_one_retry_forgets_the_failures_of_all_tasks_that_would_have_raised_them(stack):
+async def in_a_group(*coroutines):
+    async with asyncio.TaskGroup() as group:
+        for each in coroutines:
+            group.create_task(each)
+
+
+@pytest.mark.parametrize("join", [in_a_group, asyncio.gather])
+def test_one_retry_forgets_the_failures_of_all_tasks_that_would_have_raised_them(stack, join):
     async def report(item):
         note("report", item=item)
-        while not is_open("raise" if item == "a" else "never"):
+        while not is_open("raise" if item == "a" else "end"):
             await asyncio.sleep(0.01)
 
     async def job(ctx, body):
         async def one(item):
             try:
                 await ctx.step(shaky, item)
-            except StepError:
+            except StepError as error:
                 await ctx.step(report, item)
-                raise
+                if item == "a":
+                    raise
+                else:  # noqa: RET506
+                    await ctx.step(refund, item)
+                    raise OutOfStockError from error
 
-        async with asyncio.TaskGroup() as group:
-            for item in "abc":
-                group.create_task(one(item))
+        try:
+            await join(*map(one, "abc"))
+        finally:
+            note("ended")
 
     app = App()
     app.process(job)
@@ -378,10 +390,94 @@ def test_one_retry_forgets_the_failures_of_all_tasks_that_would_have_raised_them
     instance_id = stack.client.start(job, {}).id
     stack.journal.wait("report", 3)
     stack.journal.open("raise")
+    stack.journal.wait("ended")
+    stack.journal.open("end")
     named = stack.wait_status(instance_id, "failed").after_failure
     assert sorted(each for each in named if "report" in each) == [f"report#1@one:{n}" for n in (1, 2, 3)]
     retried(stack, instance_id, *"abc")
+    assert sorted({*stack.journal.events()}) == ["a", "b", "c", "ended", "report"]
     assert len(stack.journal.read("report")) == 3
+
+
+def test_a_refund_from_before_an_earlier_retry_is_still_named(stack):
+    def job(ctx, body):
+        try:
+            ctx.step(shaky, "a")
+        except StepError:
+            ctx.step(refund, "a")
+            raise
+        ctx.step(shaky, "b")
+
+    assert retried(stack, failed(stack, job), "a", status="failed").after_failure == ["refund#1"]
+
+
+@pytest.mark.parametrize("leaves", ["to rehearse", "to pause"])
+def test_a_task_that_leaves_with_the_run_does_not_cut_off_its_groups_steps(stack, leaves):
+    async def until_retried():
+        while not is_open("second"):
+            await asyncio.sleep(0.01)
+
+    @step(at_most_once=True)
+    async def slow():
+        note("slow")
+        while not is_open("end"):
+            await asyncio.sleep(0.01)
+
+    @step(retry=Retry(attempts=1))
+    async def ship():
+        while is_open("second") and not stack.journal.read("slow"):
+            await asyncio.sleep(0.01)
+        raise ConnectionError
+
+    async def job(ctx, body):
+        async def one():
+            try:
+                await ctx.step(ship)
+            except StepError:
+                try:
+                    await ctx.step(
+                        refund, "a", uuid.uuid4() if leaves == "to rehearse" else is_open("second")
+                    )
+                finally:
+                    note("left")
+                raise
+
+        async def other():
+            await ctx.step(until_retried)
+            await ctx.step(slow)
+
+        await in_a_group(one(), other())
+
+    instance_id = failed(stack, job)
+    before = len(stack.journal.read("left"))
+    stack.journal.open("second")
+    stack.client.retry(instance_id)
+    stack.journal.wait("slow")
+    stack.journal.wait("left", before + 1)
+    stack.journal.open("end")
+    found = stack.wait_status(instance_id, "failed" if leaves == "to rehearse" else "paused")
+    assert [each.state for each in found.steps if "slow" in each.name] == ["done"]
+
+
+def test_a_cancel_that_came_too_late_arrives_at_the_retry(stack):
+    def job(ctx, body):
+        try:
+            ctx.step(shaky, "a")
+        except StepError:
+            note("handling")
+            ctx.step(pass_gate, "go")
+            raise
+
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.journal.wait("handling")
+    stack.client.cancel(instance_id)
+    stack.journal.open("go")
+    stack.wait_status(instance_id, "failed")
+    retried(stack, instance_id, "a", status="cancelled")
+    assert stack.journal.events().count("a") == 1
 
 
 def test_a_message_of_one_word_may_be_an_id(stack):

@@ -166,7 +166,7 @@ def _after_failure(state: State, records: dict[str, Record]) -> list[str]:
     done = [
         key
         for key, record in records.items()
-        if record.state == "done" and (key in because or record.started > since)
+        if record.state == "done" and (key in because or record.is_set_aside or record.started > since)
     ]
     cut_off = [key for key in because if ABANDONED + key in records]  # these may have had their effect too
     effects = (

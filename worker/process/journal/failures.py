@@ -53,8 +53,8 @@ class Failures:
         """Errors that no call raised, each with a key such as "!KeyError 2"."""
         self._real: dict[str, BaseException] = {}
         self._fired: Failed = []
-        self._overtaken: list[tuple[BaseException, int]] = []
-        """Errors that a task's cancel has replaced on their way out, and how many had been raised by then."""
+        self._overtaken: list[tuple[BaseException, float]] = []
+        """Errors whose task was stopped on their way out, and how many had been raised by then."""
 
     def keep_real(self, key: str, error: BaseException) -> None:
         """Keep what a step has raised, with its locals, in case that ends the instance."""
@@ -100,6 +100,12 @@ class Failures:
             self.note_unseen(call, call.outcome)
         if error := self.passing.get(call.key):
             self._overtaken.append((error, len(self._errors)))
+
+    def note_left(self, call: "Call", outcome: object) -> None:
+        """Note a call whose task is ended with the run."""
+        self.note_unseen(call, outcome)
+        if error := self.passing.get(call.key):
+            self._overtaken.append((error, math.inf))
 
     def clear(self) -> None:
         self._overtaken.clear()

@@ -100,14 +100,19 @@ def _read(filename: str) -> Outline:
 
 
 def _raises_again(handler: ast.ExceptHandler) -> bool:
-    match handler.body[-1]:
+    may_leave = any(isinstance(each, ast.Return | ast.Continue | ast.Break) for each in ast.walk(handler))
+    return not may_leave and _ends_by_raising(handler.body, handler.name)
+
+
+def _ends_by_raising(block: list[ast.stmt], error: str | None) -> bool:
+    match block[-1] if block else None:
         case ast.Raise(exc=None):
-            pass
-        case ast.Raise(cause=ast.Name(name)) | ast.Raise(ast.Name(name), None) if name == handler.name:
-            pass
-        case _:
-            return False
-    return not any(isinstance(each, ast.Return | ast.Continue | ast.Break) for each in ast.walk(handler))
+            return True
+        case ast.Raise(cause=ast.Name(name)) | ast.Raise(ast.Name(name), None):
+            return name == error
+        case ast.If(body=body, orelse=orelse):
+            return _ends_by_raising(body, error) and _ends_by_raising(orelse, error)
+    return False
 
 
 def _is_loop(node: ast.AST) -> TypeGuard[ast.stmt | ast.expr]:

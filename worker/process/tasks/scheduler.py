@@ -80,6 +80,8 @@ class Scheduler:
         """The process has cancelled a call's task, as a TaskGroup does when another task fails."""
         if self.pending.calls.get(call.key) is not call:
             return
+        if call.in_user_code and self._flow.standing.halt in ("released", "paused"):
+            return  # its group has only seen another task leave with the run, which waits for this step
         self.pending.abandon(call)
         if not self._flow.standing.halt:
             self._flow.failures.note_abandoned(call)

@@ -65,7 +65,7 @@ class WindingDown:
         if self._flow.standing.is_over:
             if not isinstance(outcome, Record):
                 warn_of_unfinished(call)
-            self._flow.failures.note_unseen(call, outcome)
+            self._flow.failures.note_left(call, outcome)
             if (
                 self._flow.has_failed
                 and call.has_effect
