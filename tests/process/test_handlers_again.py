@@ -399,6 +399,21 @@ def test_one_retry_forgets_the_failures_of_all_tasks_that_would_have_raised_them
     assert len(stack.journal.read("report")) == 3
 
 
+def test_but_not_a_failure_whose_block_has_itself_failed(stack):
+    async def slow():
+        await asyncio.sleep(0.3)
+
+    async def job(ctx, body):
+        try:
+            await ctx.step(shaky, "charge")
+        except StepError:
+            await asyncio.gather(ctx.step(slow), ctx.step(shaky, "refund"))
+            raise
+
+    assert "charge" in retried(stack, failed(stack, job), "charge", "refund", status="failed").error
+    assert stack.journal.events() == ["charge", "refund", "refund"]
+
+
 def test_a_refund_from_before_an_earlier_retry_is_still_named(stack):
     def job(ctx, body):
         try:

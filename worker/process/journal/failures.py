@@ -5,7 +5,7 @@ import dis
 import functools
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import CodeType
 from typing import TYPE_CHECKING, TypeVar
 
@@ -142,9 +142,10 @@ class Failures:
         first = next(
             (number for number, each in enumerate(self._errors) if each in ending), len(self._errors)
         )
-        errors = [*errors, *(error for error, raised in self._overtaken if raised > first)]
-        failed = dict(call for error in errors for call in self._behind(error))
-        failed.update(call for calls, raised in self._unseen if raised > first for call in calls)
+        unseen = dict(call for calls, raised in self._unseen if raised > first for call in calls)
+        overtaken = {id(error): error for error, raised in self._overtaken if raised > first}
+        errors = [*errors, *self._still_passing(overtaken.values(), errors, unseen)]
+        failed = dict(call for error in errors for call in self._behind(error)) | unseen
         names = {key: key for key in failed}
         for error in errors:
             for each in causes(error, implicit=False):
@@ -160,6 +161,16 @@ class Failures:
         behind = {id(each) for error in errors for each in causes(error, implicit=False)}
         cleanups = [key for key, error in self.cleanups.items() if id(error) in behind]
         return Blame(waits, list(failed), {key: keys for key, keys in handlers.items() if keys}, cleanups)
+
+    def _still_passing(
+        self, overtaken: Iterable[BaseException], ending: Sequence[BaseException], unseen: Iterable[str]
+    ) -> Iterator[BaseException]:
+        """Leave out the errors whose `except` block has itself failed, and so would not have raised them."""
+        contexts = {id(each) for error in ending for each in causes(error)}
+        broken = {id(self.passing[key]) for key in unseen if key in self.passing}
+        handled = {id(error) for key, error in self.passing.items() if key in self.handlers}
+        replaced = (contexts | broken) & handled
+        return (each for each in overtaken if id(each) not in replaced)
 
     def _calls_of(self, error: BaseException) -> Failed:
         from_limit = type(error) is TimeoutError and isinstance(error.__context__, asyncio.CancelledError)

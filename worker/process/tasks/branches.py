@@ -1,8 +1,10 @@
 """The tasks of a process. Each numbers its own calls, so that their timing cannot change a call's key."""
 
 import asyncio
+import sys
 from collections.abc import Sequence
 from contextvars import ContextVar
+from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from worker.process.reading import source
@@ -81,6 +83,11 @@ class Branch:
         self.flow = self.scheduler = self.task = None
 
 
+def _is_timed_out(caller: FrameType) -> bool:
+    """Python 3.11's `wait_for` cancels its task only after its timer's callback has returned."""
+    return caller.f_code.co_name == "_cancel_and_wait"
+
+
 class OwnedTask(asyncio.Task[Any]):
     """A task that cannot be cut short while it compensates, as a TaskGroup would when its first task ends."""
 
@@ -88,7 +95,8 @@ class OwnedTask(asyncio.Task[Any]):
 
     def cancel(self, msg: Any = None) -> bool:
         branch = self.branch
-        if branch and branch.scheduler and not self.done() and branch.scheduler.cancelling.protects(branch):
+        is_protected = branch and branch.scheduler and branch.scheduler.cancelling.protects(branch)
+        if branch and is_protected and not self.done() and not _is_timed_out(sys._getframe(1)):
             branch.owes_cancel = True
             return True
         return super().cancel(msg)

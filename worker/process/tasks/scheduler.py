@@ -7,9 +7,10 @@ on nothing but the order of the outcomes, which the journal keeps.
 import asyncio
 import contextvars
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from worker.process.calls import Call
+from worker.process.journal.keys import is_within
 from worker.process.standing import Unwind
 from worker.process.tasks import awaiting
 from worker.process.tasks.branches import Branch
@@ -24,6 +25,7 @@ from worker.store.writer import settle
 
 if TYPE_CHECKING:
     from worker.process.flow import Flow
+    from worker.process.tasks.time_limits import TimeLimit
 
 
 class Scheduler:
@@ -81,13 +83,25 @@ class Scheduler:
         if self.pending.calls.get(call.key) is not call:
             return
         if call.in_user_code and self._flow.standing.halt in ("released", "paused"):
-            return  # its group has only seen another task leave with the run, which waits for this step
+            self._let_finish(call)
+            return
         self.pending.abandon(call)
         if not self._flow.standing.halt:
             self._flow.failures.note_abandoned(call)
         began = call.entry is not None or call.driver is not None or call.outcome is not None
         if began and not self._flow.standing.halt and self._flow.journal.abandon(call):
             call.drop()
+
+    def _let_finish(self, step: Call) -> None:
+        """The run is leaving, and a group may only have seen another task do so. A time limit still holds."""
+
+        def cut_off() -> None:
+            if step.in_user_code:
+                self.pending.abandon(step)
+
+        limits = (cast("TimeLimit", each) for each in self.pending.limits.values() if not each.is_sleep)
+        if ends := [each.when() for each in limits if is_within(step.branch.suffix, each.branch.suffix)]:
+            asyncio.get_running_loop().call_at(min(ends), cut_off, context=contextvars.Context())
 
     def wake(self, wait: str | None) -> None:
         self.pending.ring(wait)
@@ -160,7 +174,11 @@ class Scheduler:
         call.hand_over()
 
     def _begin_held_calls(self) -> Halted:
-        self.pending.start(list(self.pending.held.values()))
+        held = list(self.pending.held.values())
+        # A new call would halt the run. Until the steps in flight end, time limits and groups must work.
+        if self._flow.must_hand_over and any(each.in_user_code for each in self.pending.working):
+            held = [each for each in held if each.is_time_limit]
+        self.pending.start(held)
         return Halted.BUSY if self.pending.is_busy else Halted.IDLE
 
     def _when_idle(self) -> None:

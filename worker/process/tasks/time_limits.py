@@ -79,7 +79,8 @@ class TimeLimit(WaitCall):
             pending.finish(self, Record.instant("timeout"))
             self._scheduler.stillness.stir()
         else:  # it limits only real I/O, which is not recorded
-            pending.remove(self)
+            if not self.instance.standing.halt:  # else the step that it cuts off must find it
+                pending.remove(self)
             self.hand_over()
 
     def entry_for(self, outcome: Record) -> Record:

@@ -1,0 +1,91 @@
+"""asyncio's time limits go on working while a cancel, a pause or a mismatch waits for a step in flight."""
+
+import asyncio
+
+import pytest
+
+from tests.process.test_retrying import failed
+from tests.support.journal import is_open, note, pass_gate
+from worker import App, Retry, StepError, step
+
+
+async def hang():
+    note("hang")
+    await asyncio.Event().wait()
+
+
+async def with_wait_for(ctx):
+    await asyncio.wait_for(ctx.step(hang), 2)
+
+
+async def with_timeout(ctx):
+    async with asyncio.timeout(2):
+        await ctx.step(hang)
+
+
+async def together(*coroutines):
+    async with asyncio.TaskGroup() as group:
+        for each in coroutines:
+            group.create_task(each)
+
+
+@pytest.mark.parametrize("limited", [with_wait_for, with_timeout])
+@pytest.mark.parametrize("event", ["cancel", "pause"])
+def test_a_limit_fires_after_another_task_has_met_the_operators_request(stack, limited, event):
+    async def job(ctx, body):
+        async def pay():
+            try:
+                await limited(ctx)
+            except TimeoutError:
+                note("timed out")
+
+        async def other():
+            await ctx.step(pass_gate, "go")
+            await ctx.step(note, "booked")
+
+        await together(pay(), other())
+
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.journal.wait("hang")
+    getattr(stack.client, event)(instance_id)
+    stack.journal.open("go")
+    stack.wait_status(instance_id, "cancelled" if event == "cancel" else "paused")
+    if event == "pause":
+        stack.client.resume(instance_id)
+        stack.wait_status(instance_id, "completed")
+    assert stack.journal.events().count("hang") == 1 and stack.journal.read("timed out")
+
+
+@pytest.mark.parametrize("limited", [with_wait_for, with_timeout])
+def test_a_run_that_pauses_for_a_mismatch_waits_for_a_step_no_longer_than_its_limit(stack, limited):
+    async def until_retried():
+        while not is_open("second"):
+            await asyncio.sleep(0.01)
+
+    @step(retry=Retry(attempts=1))
+    async def ship():
+        while is_open("second") and not stack.journal.read("hang"):
+            await asyncio.sleep(0.01)
+        raise ConnectionError
+
+    async def job(ctx, body):
+        async def one():
+            try:
+                await ctx.step(ship)
+            except StepError:
+                await ctx.step(note, f"refund {is_open('second')}")
+                raise
+
+        async def other():
+            await ctx.step(until_retried)
+            await limited(ctx)
+
+        await together(one(), other())
+
+    instance_id = failed(stack, job)
+    stack.journal.open("second")
+    stack.client.retry(instance_id)
+    stack.wait_status(instance_id, "paused")
