@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from tests.process.test_retrying import failed
+from tests.process.test_retrying import failed, retried
 from tests.support.journal import is_open, note, pass_gate
 from worker import App, Retry, StepError, step
 
@@ -29,7 +29,30 @@ async def together(*coroutines):
             group.create_task(each)
 
 
-@pytest.mark.parametrize("limited", [with_wait_for, with_timeout])
+async def around_a_group(ctx):
+    async def one():
+        await ctx.step(hang)
+
+    async with asyncio.timeout(2):
+        await together(one())
+
+
+async def around_a_step_and_a_timer(ctx):
+    await asyncio.wait_for(asyncio.gather(ctx.step(hang), ctx.sleep(60)), 2)
+
+
+def disturbed(stack, job, event):
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.journal.wait("hang")
+    getattr(stack.client, event)(instance_id)
+    stack.journal.open("go")
+    return instance_id
+
+
+@pytest.mark.parametrize("limited", [with_wait_for, with_timeout, around_a_group, around_a_step_and_a_timer])
 @pytest.mark.parametrize("event", ["cancel", "pause"])
 def test_a_limit_fires_after_another_task_has_met_the_operators_request(stack, limited, event):
     async def job(ctx, body):
@@ -45,18 +68,42 @@ def test_a_limit_fires_after_another_task_has_met_the_operators_request(stack, l
 
         await together(pay(), other())
 
-    app = App()
-    app.process(job)
-    stack.embed(app)
-    instance_id = stack.client.start(job, {}).id
-    stack.journal.wait("hang")
-    getattr(stack.client, event)(instance_id)
-    stack.journal.open("go")
+    instance_id = disturbed(stack, job, event)
     stack.wait_status(instance_id, "cancelled" if event == "cancel" else "paused")
     if event == "pause":
         stack.client.resume(instance_id)
         stack.wait_status(instance_id, "completed")
     assert stack.journal.events().count("hang") == 1 and stack.journal.read("timed out")
+
+
+@pytest.mark.parametrize("event", ["cancel", "pause"])
+def test_a_retry_after_a_timeout_heeds_the_request(stack, event):
+    async def job(ctx, body):
+        async def other():
+            await ctx.step(pass_gate, "go")
+            await ctx.step(note, "shipped")
+
+        await (with_wait_for(ctx) if event == "cancel" else asyncio.gather(with_wait_for(ctx), other()))
+
+    instance_id = disturbed(stack, job, event)
+    assert "TimeoutError" in stack.wait_status(instance_id, "failed").error
+    if event == "cancel":
+        retried(stack, instance_id, status="cancelled")
+    assert stack.journal.events() == ["hang"]
+
+
+def test_a_race_with_a_timer_still_limits_a_step_during_a_pause(stack):
+    async def job(ctx, body):
+        tasks = [asyncio.ensure_future(each) for each in (ctx.step(hang), ctx.sleep(2))]
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        tasks[0].cancel()
+        await ctx.step(note, "void")
+
+    instance_id = disturbed(stack, job, "pause")
+    stack.wait_status(instance_id, "paused")
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "completed")
+    assert stack.journal.events() == ["hang", "void"]
 
 
 @pytest.mark.parametrize("limited", [with_wait_for, with_timeout])

@@ -253,7 +253,8 @@ class Call:
         return True
 
     def check_may_go_on(self, *, finishing: bool = False) -> None:
-        self.may_run(finishing)
+        if finishing or self.abandoned or not self.instance.flow.is_draining:
+            self.may_run(finishing)
 
     async def interrupt(self) -> Record:
         """Store that a cancel arrived here before any compensation runs, so a resumed run turns back too."""

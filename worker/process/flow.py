@@ -82,6 +82,13 @@ class Flow:
         return self.host.stopping or self.standing.pause_requested
 
     @property
+    def is_draining(self) -> bool:
+        """Whether it hands over once its steps in flight end. Until then, timers and groups must work."""
+        if self.scheduler is None or self.standing.halt or not self.must_hand_over:
+            return False
+        return any(each.in_user_code for each in self.scheduler.pending.working)
+
+    @property
     def linger(self) -> float:
         """How long a run that only waits stays in memory."""
         calls = self.journal.calls

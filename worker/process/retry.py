@@ -23,7 +23,12 @@ def needs_rehearsal(records: dict[str, Record], blame: Blame) -> bool:
 
 
 def amend(
-    records: dict[str, Record], blame: Blame, rehearsed: dict[Call, Tie], variation: Variation
+    records: dict[str, Record],
+    blame: Blame,
+    rehearsed: dict[Call, Tie],
+    variation: Variation,
+    *,
+    is_cancelled: bool = False,
 ) -> Amendments:
     stored = entries_in(records)
     calls = {
@@ -62,8 +67,9 @@ def amend(
         for field, mark in records.items()
         if field.startswith(ABANDONED) and (mark.made is None or mark.made >= failed_at)
     ]
-    failed_unseen = [key for key in freed if key in entries and entries[key].state == "failed"]
-    for key in (*blame.calls, *failed_unseen):
+    # A step that the process itself has cut off must not be finished before a cancel, as after a crash.
+    spent = ("failed", "running") if is_cancelled else ("failed",)
+    for key in (*blame.calls, *(key for key in freed if key in entries and entries[key].state in spent)):
         if key in entries and not (answered and key.startswith(":request#")):
             changed[key] = _forgotten(entries[key])
 

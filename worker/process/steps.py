@@ -113,6 +113,9 @@ class StepCall(Call):
         while record is None or record.position is None:
             if record is not None and record.state == "retrying" and not await self._back_off(record):
                 return await self.interrupt()
+            while record is not None and instance.flow.is_draining and not self.abandoned:
+                self.bell = instance.lane.bell()
+                await self.bell.wait(None)
             is_first = record is None or record is entry
             if not self.may_run(is_first):
                 await self.confirm_lease(finishing=is_first)

@@ -1,10 +1,8 @@
 """The tasks of a process. Each numbers its own calls, so that their timing cannot change a call's key."""
 
 import asyncio
-import sys
 from collections.abc import Sequence
 from contextvars import ContextVar
-from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from worker.process.reading import source
@@ -37,6 +35,8 @@ class Branch:
     told = False
     """Whether a cancel has reached it. That happens once, and its later calls are its compensation."""
     is_older_than_cancel = True
+    is_past_limit = False
+    """Whether a time limit of a task that made it has fired since the cancel."""
     owes_cancel = False
     """Whether asyncio has asked to cancel it, and that waits for the compensation."""
     is_unwinding = False
@@ -83,11 +83,6 @@ class Branch:
         self.flow = self.scheduler = self.task = None
 
 
-def _is_timed_out(caller: FrameType) -> bool:
-    """Python 3.11's `wait_for` cancels its task only after its timer's callback has returned."""
-    return caller.f_code.co_name == "_cancel_and_wait"
-
-
 class OwnedTask(asyncio.Task[Any]):
     """A task that cannot be cut short while it compensates, as a TaskGroup would when its first task ends."""
 
@@ -95,8 +90,7 @@ class OwnedTask(asyncio.Task[Any]):
 
     def cancel(self, msg: Any = None) -> bool:
         branch = self.branch
-        is_protected = branch and branch.scheduler and branch.scheduler.cancelling.protects(branch)
-        if branch and is_protected and not self.done() and not _is_timed_out(sys._getframe(1)):
+        if branch and branch.scheduler and not self.done() and branch.scheduler.cancelling.protects(branch):
             branch.owes_cancel = True
             return True
         return super().cancel(msg)

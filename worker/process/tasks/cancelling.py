@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from worker.model.errors import InstanceCancelledError, UsageError
 from worker.process.journal.failures import is_only
 from worker.process.journal.journal import INTERRUPTION
+from worker.process.journal.keys import is_within
 from worker.process.reading import source
 from worker.process.standing import Unwind
 from worker.process.tasks import awaiting
@@ -38,9 +39,13 @@ class Cancelling:
 
     def protects(self, branch: Branch) -> bool:
         flow = self._flow
-        return (
-            flow.cancel_seen and branch.is_older_than_cancel and not (self._overridden or flow.standing.halt)
-        )
+        is_exposed = self._overridden or flow.standing.halt or (branch.is_past_limit and not branch.told)
+        return flow.cancel_seen and branch.is_older_than_cancel and not is_exposed
+
+    def note_fired(self, limited: Branch) -> None:
+        """A time limit reaches the steps in flight of the tasks that its own has made."""
+        for branch in self._owner.branches if self._flow.cancel_seen else ():
+            branch.is_past_limit |= branch is not limited and is_within(branch.suffix, limited.suffix)
 
     @contextmanager
     def overridden(self) -> Iterator[None]:

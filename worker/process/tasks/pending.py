@@ -201,6 +201,8 @@ class Pending:
         finally:
             self.working.discard(call)
             self._dying.discard(call)
+            if call.has_effect and self._flow.must_hand_over and not self._flow.is_draining:
+                self.ring(None)  # the waits have gone on for its sake
             self._stillness.note_progress()
 
 

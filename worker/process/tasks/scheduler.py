@@ -174,11 +174,10 @@ class Scheduler:
         call.hand_over()
 
     def _begin_held_calls(self) -> Halted:
-        held = list(self.pending.held.values())
-        # A new call would halt the run. Until the steps in flight end, time limits and groups must work.
-        if self._flow.must_hand_over and any(each.in_user_code for each in self.pending.working):
-            held = [each for each in held if each.is_time_limit]
-        self.pending.start(held)
+        is_draining = self._flow.is_draining
+        self.pending.start(
+            [each for each in self.pending.held.values() if not (is_draining and each.has_effect)]
+        )
         return Halted.BUSY if self.pending.is_busy else Halted.IDLE
 
     def _when_idle(self) -> None:

@@ -89,6 +89,7 @@ class TimeLimit(WaitCall):
     def hand_over(self) -> None:
         if isinstance(self.outcome, Record) and not self.is_sleep:
             self.instance.failures.note_fired(self)
+            self._scheduler.cancelling.note_fired(self.branch)
         self._timer.cancel()
         with self._scheduler.cancelling.overridden():
             self._context.run(self._fire)

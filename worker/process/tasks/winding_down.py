@@ -27,7 +27,8 @@ class WindingDown:
         self._owner = owner
         self._stillness = stillness
         self._cancels = 0
-        if flow.standing.is_over and flow.journal.order.head is None:
+        is_held_back = flow.has_failed and flow.must_hand_over
+        if flow.standing.is_over and flow.journal.order.head is None and not is_held_back:
             with suppress(Unwind):  # no later run would make these calls
                 pending.start([call for call in pending.held.values() if not call.wait])
         pending.ring(None)

@@ -84,7 +84,8 @@ class _Retry:
             blame = blame or ending.blame
             blame = blame or format_1.latest_failure(self.records, self._state.texts("failed_steps"))
         self.waits = blame.waits
-        self._add(retry.amend(self.records, blame, rehearsed or {}, variation))
+        is_cancelled = bool(self._state.text("cancel"))
+        self._add(retry.amend(self.records, blame, rehearsed or {}, variation, is_cancelled=is_cancelled))
 
     async def store(self) -> dict[str, Record]:
         address, checkpoints = self._instance.address, self._instance.checkpoints
