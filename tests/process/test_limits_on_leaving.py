@@ -1,12 +1,14 @@
 """asyncio's time limits go on working while a cancel, a pause or a mismatch waits for a step in flight."""
 
 import asyncio
+import time
+from contextlib import suppress
 
 import pytest
 
 from tests.process.test_retrying import failed, retried
 from tests.support.journal import is_open, note, pass_gate
-from worker import App, Retry, StepError, step
+from worker import App, Limit, Retry, StepError, step
 
 
 async def hang():
@@ -41,10 +43,10 @@ async def around_a_step_and_a_timer(ctx):
     await asyncio.wait_for(asyncio.gather(ctx.step(hang), ctx.sleep(60)), 2)
 
 
-def disturbed(stack, job, event):
+def disturbed(stack, job, event, **settings):
     app = App()
     app.process(job)
-    stack.embed(app)
+    stack.embed(app, **settings)
     instance_id = stack.client.start(job, {}).id
     stack.journal.wait("hang")
     getattr(stack.client, event)(instance_id)
@@ -90,6 +92,55 @@ def test_a_retry_after_a_timeout_heeds_the_request(stack, event):
     if event == "cancel":
         retried(stack, instance_id, status="cancelled")
     assert stack.journal.events() == ["hang"]
+
+
+def test_a_limit_does_not_fire_for_a_step_that_a_pause_has_kept_from_beginning(stack):
+    async def job(ctx, body):
+        async def pay():
+            with suppress(TimeoutError):
+                await with_wait_for(ctx)
+
+        async def other():
+            await ctx.step(pass_gate, "go")
+            await asyncio.wait_for(ctx.step(note, "shipped"), 1)
+
+        await together(pay(), other())
+
+    instance_id = disturbed(stack, job, "pause")
+    stack.wait_status(instance_id, "paused")
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "completed")
+    assert stack.journal.events() == ["hang", "shipped"]
+
+
+def test_a_pause_keeps_steps_that_wait_for_a_rate_limit_from_beginning(stack):
+    @step(limit=Limit("bank", rate="1/s"))
+    async def payout(_):
+        note("hang")
+        await asyncio.sleep(2.5)
+
+    async def job(ctx, body):
+        await asyncio.gather(*(ctx.step(payout, n) for n in range(5)))
+
+    stack.wait_status(disturbed(stack, job, "pause"), "paused")
+    assert len(stack.journal.read("hang")) < 5
+
+
+def test_a_step_whose_back_off_ends_in_a_short_pause_goes_on_with_the_slow_one(stack):
+    @step(retry=Retry(attempts=2, wait=0.4))
+    def flaky():
+        if not stack.journal.read("hang"):
+            note("hang")
+            raise ConnectionError
+
+    async def job(ctx, body):
+        await asyncio.gather(ctx.step(pass_gate, "end"), ctx.step(flaky))
+
+    instance_id = disturbed(stack, job, "pause", lease=600)
+    time.sleep(1)  # nothing shows that the back-off has ended
+    stack.client.resume(instance_id)
+    stack.journal.open("end")
+    stack.wait_status(instance_id, "completed")
 
 
 def test_a_race_with_a_timer_still_limits_a_step_during_a_pause(stack):

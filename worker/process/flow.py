@@ -88,6 +88,11 @@ class Flow:
             return False
         return any(each.in_user_code for each in self.scheduler.pending.working)
 
+    async def hold_while_draining(self, call: "Call") -> None:
+        """Keep a step from its next attempt, which would halt the run."""
+        while self.is_draining and not call.abandoned:
+            await self.schedule().pending.hold(call)
+
     @property
     def linger(self) -> float:
         """How long a run that only waits stays in memory."""

@@ -113,9 +113,8 @@ class StepCall(Call):
         while record is None or record.position is None:
             if record is not None and record.state == "retrying" and not await self._back_off(record):
                 return await self.interrupt()
-            while record is not None and instance.flow.is_draining and not self.abandoned:
-                self.bell = instance.lane.bell()
-                await self.bell.wait(None)
+            if record is not None:
+                await instance.flow.hold_while_draining(self)
             is_first = record is None or record is entry
             if not self.may_run(is_first):
                 await self.confirm_lease(finishing=is_first)
@@ -192,6 +191,9 @@ class StepCall(Call):
                 return self._note_failure(fault, started, number)
             if not await throttle.admit(started, number - 1):
                 return await self.interrupt()
+            if instance.flow.is_draining:
+                await instance.flow.hold_while_draining(self)
+                await self.confirm_lease(finishing=False)
         if marks.is_usual(self._marks, self._after, instance.checkpoints.writer.usual):
             its_marks, is_unusual = self._marks.as_usual, self.entry is not None
         else:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from worker.model.errors import DuplicateError, UsageError
 from worker.process.calls import AbandonedError, Call
+from worker.process.journal.keys import is_within
 from worker.process.standing import Unwind
 from worker.process.tasks.branches import current_branch
 from worker.process.tasks.stillness import Stillness
@@ -38,6 +39,7 @@ class Pending:
         self._unplaced: list[tuple[float, int, Call]] = []
         """Calls whose outcome is safe, and takes its position when it is handed over. The oldest is first."""
         self._by_wait: defaultdict[str | None, set[Call]] = defaultdict(set)
+        self._on_hold: set[Call] = set()
         self._dying: set[Call] = set()
         self._early: set[Call] = set()
         """New calls that were made in the middle of the replay."""
@@ -180,6 +182,20 @@ class Pending:
             del self.resting[call]
             self.working.add(call)
 
+    async def hold(self, call: Call) -> None:
+        call.bell = call.instance.lane.bell()
+        self._on_hold.add(call)
+        try:
+            await call.bell.wait(None)
+        finally:
+            self._on_hold.discard(call)
+
+    def is_only_held_up(self, task: str) -> bool:
+        """Whether a task, with those that it has made, has a step on hold and none in flight."""
+        calls = [each for each in self.unfinished.values() if is_within(each.branch.suffix, task)]
+        is_held = any(each.has_effect and (each.key in self.held or each in self._on_hold) for each in calls)
+        return is_held and not any(each.in_user_code for each in calls)
+
     def ring(self, wait: str | None) -> None:
         """Wake the calls that rest in a wait, or all. One that is at work may be about to rest in it."""
         for call in (*(self.resting if wait is None else self._by_wait.get(wait, ())), *self.working):
@@ -201,8 +217,12 @@ class Pending:
         finally:
             self.working.discard(call)
             self._dying.discard(call)
-            if call.has_effect and self._flow.must_hand_over and not self._flow.is_draining:
-                self.ring(None)  # the waits have gone on for its sake
+            if (
+                call.has_effect
+                and (self._on_hold or self._flow.must_hand_over)
+                and not self._flow.is_draining
+            ):
+                self.ring(None)  # the others have gone on, or been held, for its sake
             self._stillness.note_progress()
 
 

@@ -47,7 +47,7 @@ class TimeLimit(WaitCall):
         self.is_durable = not self.is_sleep or (delay >= _LONG_SLEEP and not self.branch.sleeps)
         self.branch.sleeps += self.is_sleep
         self._loop = asyncio.get_running_loop()
-        self._when = self._loop.time() + delay
+        self._delay, self._when = delay, self._loop.time() + delay
         self._fire = fire
         self._context = contextvars.copy_context()
         self._scheduler = instance.flow.schedule()
@@ -74,6 +74,15 @@ class TimeLimit(WaitCall):
 
     def _on_time(self) -> None:
         pending = self._scheduler.pending
+        if (
+            self.instance.flow.is_draining
+            and not self.is_sleep
+            and pending.is_only_held_up(self.branch.suffix)
+        ):
+            # A step that was kept from beginning has not been too slow.
+            self._when = self._loop.time() + max(self._delay, _LONG_SLEEP)
+            self._timer = self._loop.call_at(self._when, self._on_time)
+            return
         is_contested = pending.has_ctx_calls or len(self._scheduler.owner.branches) > 1
         if is_contested and not self.instance.standing.halt:
             pending.finish(self, Record.instant("timeout"))
