@@ -354,6 +354,21 @@ def test_a_clock_that_counts_seconds_keeps_a_refund_done(stack):
     assert stack.journal.events() == ["refund a"]
 
 
+async def until_retried():
+    while not is_open("second"):
+        await asyncio.sleep(0.01)
+
+
+def failing_again_after(stack, event):
+    @step(retry=Retry(attempts=1))
+    async def ship():
+        while is_open("second") and not stack.journal.read(event):
+            await asyncio.sleep(0.01)
+        raise ConnectionError
+
+    return ship
+
+
 async def in_a_group(*coroutines):
     async with asyncio.TaskGroup() as group:
         for each in coroutines:
@@ -428,21 +443,13 @@ def test_a_refund_from_before_an_earlier_retry_is_still_named(stack):
 
 @pytest.mark.parametrize("leaves", ["to rehearse", "to pause"])
 def test_a_task_that_leaves_with_the_run_does_not_cut_off_its_groups_steps(stack, leaves):
-    async def until_retried():
-        while not is_open("second"):
-            await asyncio.sleep(0.01)
-
     @step(at_most_once=True)
     async def slow():
         note("slow")
         while not is_open("end"):
             await asyncio.sleep(0.01)
 
-    @step(retry=Retry(attempts=1))
-    async def ship():
-        while is_open("second") and not stack.journal.read("slow"):
-            await asyncio.sleep(0.01)
-        raise ConnectionError
+    ship = failing_again_after(stack, "slow")
 
     async def job(ctx, body):
         async def one():

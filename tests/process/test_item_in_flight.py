@@ -1,11 +1,13 @@
 """After a crash in a loop, the item in flight keeps its idempotency key, and no deploy drops it unseen."""
 
+import asyncio
 import time
 
 import pytest
 
-from tests.support.deploys import crash_in, paid
+from tests.support.deploys import crash_in, paid, pay
 from tests.support.journal import until
+from worker import App
 
 LEAVE_OUT = {
     "continue": ("ITEMS", "if to == 'slow': continue"),
@@ -140,3 +142,27 @@ def test_resumes_take_an_edited_loop_to_its_end(stack, deploy):
     stack.client.resume(instance_id)
     stack.wait_status(instance_id, "completed")
     assert paid(stack) == ["slow 0", "slow 1", "bob 2", "cy 3"]
+
+
+def test_a_cancel_after_a_crash_finishes_only_the_tasks_steps_that_had_begun(stack):
+    async def job(ctx, body):
+        async def one(to):
+            if to != "slow":
+                await ctx.receive("paid")
+            await ctx.step(pay, to)
+
+        await asyncio.gather(one("slow"), one("late"))
+
+    app = App()
+    app.process(job)
+    worker = stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.journal.wait("pay")
+    until(lambda: stack.client.get(instance_id).waits)
+    worker.stop(grace=0)
+    stack.client.send_callback(instance_id, "paid")
+    stack.client.cancel(instance_id)
+    stack.journal.open("go")
+    stack.embed(app)
+    stack.wait_status(instance_id, "cancelled")
+    assert paid(stack) == ["slow 0", "slow 0"]

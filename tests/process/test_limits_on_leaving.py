@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import pytest
 
+from tests.process.test_handlers_again import failing_again_after, in_a_group, until_retried
 from tests.process.test_retrying import failed, retried
 from tests.support.journal import is_open, note, pass_gate
 from worker import App, Limit, Retry, StepError, step
@@ -25,18 +26,12 @@ async def with_timeout(ctx):
         await ctx.step(hang)
 
 
-async def together(*coroutines):
-    async with asyncio.TaskGroup() as group:
-        for each in coroutines:
-            group.create_task(each)
-
-
 async def around_a_group(ctx):
     async def one():
         await ctx.step(hang)
 
     async with asyncio.timeout(2):
-        await together(one())
+        await in_a_group(one())
 
 
 async def around_a_step_and_a_timer(ctx):
@@ -68,7 +63,7 @@ def test_a_limit_fires_after_another_task_has_met_the_operators_request(stack, l
             await ctx.step(pass_gate, "go")
             await ctx.step(note, "booked")
 
-        await together(pay(), other())
+        await in_a_group(pay(), other())
 
     instance_id = disturbed(stack, job, event)
     stack.wait_status(instance_id, "cancelled" if event == "cancel" else "paused")
@@ -104,7 +99,7 @@ def test_a_limit_does_not_fire_for_a_step_that_a_pause_has_kept_from_beginning(s
             await ctx.step(pass_gate, "go")
             await asyncio.wait_for(ctx.step(note, "shipped"), 1)
 
-        await together(pay(), other())
+        await in_a_group(pay(), other())
 
     instance_id = disturbed(stack, job, "pause")
     stack.wait_status(instance_id, "paused")
@@ -159,15 +154,7 @@ def test_a_race_with_a_timer_still_limits_a_step_during_a_pause(stack):
 
 @pytest.mark.parametrize("limited", [with_wait_for, with_timeout])
 def test_a_run_that_pauses_for_a_mismatch_waits_for_a_step_no_longer_than_its_limit(stack, limited):
-    async def until_retried():
-        while not is_open("second"):
-            await asyncio.sleep(0.01)
-
-    @step(retry=Retry(attempts=1))
-    async def ship():
-        while is_open("second") and not stack.journal.read("hang"):
-            await asyncio.sleep(0.01)
-        raise ConnectionError
+    ship = failing_again_after(stack, "hang")
 
     async def job(ctx, body):
         async def one():
@@ -181,7 +168,7 @@ def test_a_run_that_pauses_for_a_mismatch_waits_for_a_step_no_longer_than_its_li
             await ctx.step(until_retried)
             await limited(ctx)
 
-        await together(one(), other())
+        await in_a_group(one(), other())
 
     instance_id = failed(stack, job)
     stack.journal.open("second")
