@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from tests.support.deploys import crash_in, paid, pay
+from tests.support.deploys import crash_in, paid, pay_when_told
 from tests.support.journal import until
 from worker import App
 
@@ -146,12 +146,7 @@ def test_resumes_take_an_edited_loop_to_its_end(stack, deploy):
 
 def test_a_cancel_after_a_crash_finishes_only_the_tasks_steps_that_had_begun(stack):
     async def job(ctx, body):
-        async def one(to):
-            if to != "slow":
-                await ctx.receive("paid")
-            await ctx.step(pay, to)
-
-        await asyncio.gather(one("slow"), one("late"))
+        await asyncio.gather(pay_when_told(ctx, "slow"), pay_when_told(ctx, "late"))
 
     app = App()
     app.process(job)

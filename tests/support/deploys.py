@@ -31,6 +31,12 @@ async def pay_async(to):
         await asyncio.sleep(0.01)
 
 
+async def pay_when_told(ctx, to):
+    if to != "slow":
+        await ctx.receive("paid")
+    await ctx.step(pay, to)
+
+
 def deployer(stack, monkeypatch):
     """`deploy(lines)` replaces the worker with one whose process has these lines, and then waits."""
     workers, numbers = [], itertools.count()

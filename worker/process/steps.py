@@ -145,7 +145,7 @@ class StepCall(Call):
         journal, near = self.instance.journal, self.nearness if self.instance.standing.in_doubt else None
         was_running = self.entry is not None and self.entry.state == "running"
         # In a task, it would have stored its entry before it began.
-        if near and self.branch.suffix and not self.is_cheap and self.instance.crash.was_in_this_code():
+        if near and self.branch.suffix and not self.is_cheap and near.is_in_known_code:
             near = None
         if was_running or CUT_SHORT + self.key in journal.records or (near and near.begun_by):
             self.was_cut_short = self.is_spared = True

@@ -35,6 +35,11 @@ class Nearness(NamedTuple):
     leads_there: bool = False
     """Whether such a step is this one, or is still below it."""
 
+    @property
+    def is_in_known_code(self) -> bool:
+        """Whether each dead worker has left marks, and had this call."""
+        return not self.new_to and not any(code.is_unknown for code in self.begun_by)
+
 
 class Crash:
     """For a run that is in doubt."""
