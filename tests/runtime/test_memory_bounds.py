@@ -104,6 +104,7 @@ def test_the_forecast_is_near_what_messages_have_really_left(make_stack, rabbit,
         counter = "gathered" if kind in ("batches", "a debounce") else "started"
         stack.wait_counts("job", **{counter: last}, gathering=0, running=0, enqueued=0, created=0)
         until(lambda: kind == "search terms" or stack.counts("job")["completed"] == 0)
+        list(stack.redis().scan_iter(count=1000))  # which frees the keys that have expired
         stats = stack.redis().memory_stats()
         return stats["total.allocated"] - stats["clients.normal"] - stats["aof.buffer"]
 
