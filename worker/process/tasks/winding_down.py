@@ -27,10 +27,12 @@ class WindingDown:
         self._owner = owner
         self._stillness = stillness
         self._cancels = 0
-        is_held_back = flow.has_failed and flow.must_hand_over
-        if flow.standing.is_over and flow.journal.order.head is None and not is_held_back:
+        if flow.standing.is_over and flow.journal.order.head is None:
+            calls = [call for call in pending.held.values() if not call.wait]
+            if flow.has_failed and flow.must_hand_over:  # only what has begun may need to be undone
+                calls = [call for call in calls if call.entry is not None]
             with suppress(Unwind):  # no later run would make these calls
-                pending.start([call for call in pending.held.values() if not call.wait])
+                pending.start(calls)
         pending.ring(None)
 
     def go_on(self) -> bool:
