@@ -68,7 +68,9 @@ async def _of_partition(store: Store, tag: str, policy: Policy) -> tuple[float, 
     if policy.duplicate_detection and policy.duplicate_key is not None:
         # Each message of a batch or a debounce leaves a key.
         keyed = [await growth(store, tag, "gathered")] if policy.gathers else ended.values()
-        needs += [for_keys(policy, seen, await key_bytes(store, tag)) for seen in keyed if seen.per_second]
+        if growing := [seen for seen in keyed if seen.per_second]:
+            bytes_each = await key_bytes(store, tag)
+            needs += [for_keys(policy, seen, bytes_each) for seen in growing]
     return sum(seen.per_second for seen in ended.values()), needs
 
 

@@ -47,5 +47,9 @@ def free(keys: list[str], taken: set[str]) -> Iterator[str]:
 
 
 def name_in_source(key: str) -> str:
-    name = split_key(key)[0][0]
+    return without_id(split_key(key)[0][0])
+
+
+def without_id(name: str) -> str:
+    """A wait's name has its child's id, or the like, and so differs between the rounds of a loop."""
     return f":{name.split(':')[1]}" if name.startswith(":") else name

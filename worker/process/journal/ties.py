@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING
 from worker.process.journal.entries import has_arguments_of
 from worker.process.journal.handlers import Handlers
 from worker.process.journal.identity import quotes_error
-from worker.process.journal.keys import split_key
+from worker.process.journal.keys import name_in_source, without_id
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.tied import Tied, Values
 from worker.process.journal.variation import differences, fits
@@ -43,11 +43,6 @@ def _fits(entry: Record, call: "Call") -> bool:
 
 def _is_replaced(entry: Record) -> bool:
     return entry.tie is not None and entry.tie.is_replaced
-
-
-def _line_of(name: str, site: int) -> tuple[str, int]:
-    """A wait's name has its child's id, or the like, and so differs between the rounds of a loop."""
-    return name.split(":")[1] if name.startswith(":") else name, site
 
 
 class Ties:
@@ -82,7 +77,7 @@ class Ties:
             key = self._allowed(call)
         if call.has_effect and (key is None or self._entries[key].state == "allowed"):
             self._note_replaced(call)
-        self._lines_seen.add(_line_of(call.name, call.site))
+        self._lines_seen.add((without_id(call.name), call.site))
         if key:
             self._tied.note_found(key, call)
         return key, None if key else doubt
@@ -148,7 +143,7 @@ class Ties:
     def _is_in_later_round(self, entry: Record) -> bool:
         """Whether an entry comes after a line that this run has been to, and has yet to come back to."""
         return any(
-            _line_of(split_key(key)[0][0], self._entries[key].site) in self._lines_seen
+            (name_in_source(key), self._entries[key].site) in self._lines_seen
             for _, kind, key in self._order.ahead_through(entry.made or 0)
             if kind == OUTCOME and key not in self._tied.taken and not _is_replaced(self._entries[key])
         )
