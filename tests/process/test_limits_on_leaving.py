@@ -10,6 +10,7 @@ from tests.process.test_handlers_again import failing_again_after, in_a_group, u
 from tests.process.test_retrying import failed, retried
 from tests.support.journal import is_open, note, pass_gate
 from worker import App, Limit, Retry, StepError, step
+from worker.process.throttling import Throttle
 
 
 async def hang():
@@ -174,3 +175,46 @@ def test_a_run_that_pauses_for_a_mismatch_waits_for_a_step_no_longer_than_its_li
     stack.journal.open("second")
     stack.client.retry(instance_id)
     stack.wait_status(instance_id, "paused")
+
+
+def test_a_retry_after_a_cancel_and_a_timeout_gets_past_a_finally_step(stack):
+    async def job(ctx, body):
+        async def pay():
+            try:
+                await with_wait_for(ctx)
+            finally:
+                await ctx.step(note, "released")
+
+        await asyncio.gather(pay(), ctx.sleep(60))
+
+    instance_id = disturbed(stack, job, "cancel")
+    assert "TimeoutError" in stack.wait_status(instance_id, "failed").error
+    retried(stack, instance_id, status="cancelled")
+    assert stack.journal.events() == ["hang", "released"]
+
+
+def test_a_step_whose_turn_comes_after_a_pause_does_not_begin(stack, monkeypatch):
+    admit = Throttle.admit
+
+    async def admit_after_pause(throttle, *args):
+        is_admitted = await admit(throttle, *args)
+        note("hang")
+        while not (is_open("resumed") or throttle._call.instance.standing.pause_requested):
+            await asyncio.sleep(0.01)
+        return is_admitted
+
+    @step(limit=Limit("bank", rate="100/s"))
+    async def payout():
+        note("paid", after_resume=is_open("resumed"))
+
+    async def job(ctx, body):
+        await ctx.step(payout)
+
+    monkeypatch.setattr(Throttle, "admit", admit_after_pause)
+    monkeypatch.setattr(Throttle, "begins_in_time", lambda _: True)
+    instance_id = disturbed(stack, job, "pause")
+    stack.wait_status(instance_id, "paused")
+    stack.journal.open("resumed")
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "completed")
+    assert [each["after_resume"] for each in stack.journal.read("paid")] == [True]

@@ -194,9 +194,9 @@ class StepCall(Call):
                 return self._note_failure(fault, started, number)
             if not await throttle.admit(started, number - 1):
                 return await self.interrupt()
-            if instance.flow.is_draining:
+            if instance.flow.must_hand_over:  # it may have begun to while the step waited for its turn
                 await instance.flow.hold_while_draining(self)
-                await self.confirm_lease(finishing=False)
+                await self.confirm_lease(finishing=before is None)
         if marks.is_usual(self._marks, self._after, instance.checkpoints.writer.usual):
             its_marks, is_unusual = self._marks.as_usual, self.entry is not None
         else:

@@ -39,6 +39,8 @@ class Branch:
     """Whether a time limit of a task that made it has fired since the cancel."""
     owes_cancel = False
     """Whether asyncio has asked to cancel it, and that waits for the compensation."""
+    is_held_back = False
+    """Whether it has ended in a cancel, which waits there for the steps of other tasks."""
     is_unwinding = False
     forked_ahead: "dict[object, asyncio.Task[Any]] | None" = None
     sleeps = 0

@@ -74,9 +74,10 @@ class Cancelling:
             if error and not is_only(error, InstanceCancelledError, asyncio.CancelledError, Unwind):
                 self.errors.append(error)
 
-    async def hold_back(self) -> None:
+    async def hold_back(self, branch: Branch) -> None:
         """Keep the cancel in its task while another's step is in flight, as a handler must see that end."""
         if self._has_steps_in_flight():
+            branch.is_held_back = True
             self._held_back.append(asyncio.get_running_loop().create_future())
             await self._held_back[-1]
 

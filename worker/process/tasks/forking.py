@@ -67,7 +67,7 @@ async def _run(coroutine: Coroutine[Any, Any, Any], branch: Branch, cancelling: 
     try:
         result = await coroutine
     except InstanceCancelledError:
-        await cancelling.hold_back()
+        await cancelling.hold_back(branch)
         raise
     branch.note_return()
     return result

@@ -41,7 +41,9 @@ class Owner:
         sleeps = (each for each in self._pending.limits.values() if each.is_sleep)
         asleep = {each.branch for each in sleeps if each.is_durable or each.outcome is not None}
         return [
-            each for each in self.not_in_calls() if each[0] not in asleep and not self._awaits_own(each[1])
+            (branch, task)
+            for branch, task in self.not_in_calls()
+            if not (branch in asleep or branch.is_held_back or self._awaits_own(task))
         ]
 
     def is_stuck(self, *, or_asleep: bool = False) -> bool:
