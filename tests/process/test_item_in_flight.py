@@ -5,9 +5,9 @@ import time
 
 import pytest
 
-from tests.support.deploys import crash_in, paid, pay_when_told
-from tests.support.journal import until
-from worker import App
+from tests.support.deploys import crash_in, paid, pay, pay_when_told
+from tests.support.journal import note, until
+from worker import App, Retry, step
 
 LEAVE_OUT = {
     "continue": ("ITEMS", "if to == 'slow': continue"),
@@ -124,6 +124,17 @@ def test_an_item_inside_a_value_that_varies_does_not_give_its_key_to_the_next(st
     assert keys[len(done) :] == [len(done), len(done), len(done) + 1]
 
 
+@pytest.mark.parametrize("value", ["time.time() + n", "n or str(uuid.uuid4())"])
+@pytest.mark.parametrize("made", ["await ctx.step(send, VALUE)", "await asyncio.create_task(one(n))"])
+def test_nor_does_it_if_the_next_is_the_present_time_or_a_new_uuid(stack, deploy, value, made):
+    lines = "import time, uuid; def send(_): pay('slow'); async def one(n): await ctx.step(send, VALUE); "
+    lines = f"{lines}for n in ITEMS:;     {made}".replace("VALUE", value)
+    instance_id = crash_in(stack, deploy, lines.replace("ITEMS", "[86400, 0]"), 1)
+    deploy(lines.replace("ITEMS", "[0]"), wait=False)
+    assert until(lambda: {stack.client.get(instance_id).status} & {"paused", "waiting"}) == {"paused"}
+    assert paid(stack) == ["slow 0"]
+
+
 def test_an_expiry_that_all_rounds_share_hides_no_item(stack, deploy):
     lines = "import time; end = time.time() + 60; for to in ['ann', 'slow']:;     ctx.step(pay, to, end)"
     instance_id = crash_in(stack, deploy, lines, 2)
@@ -161,3 +172,34 @@ def test_a_cancel_after_a_crash_finishes_only_the_tasks_steps_that_had_begun(sta
     stack.embed(app)
     stack.wait_status(instance_id, "cancelled")
     assert paid(stack) == ["slow 0", "slow 0"]
+
+
+def test_a_failure_during_a_shutdown_still_finishes_and_undoes_the_step_that_a_crash_has_cut_short(stack):
+    @step(retry=Retry(attempts=1))
+    def ship():
+        stack.journal.wait("pay")
+        raise ConnectionError
+
+    async def job(ctx, body):
+        async def charge():
+            await ctx.step(pay, "slow")
+            ctx.add_compensation(note, "refund")
+
+        if stack.journal.events() == ["pay"]:
+            note("replay")
+            until(lambda: ctx._instance.host.stopping)
+        await asyncio.gather(charge(), ctx.step(ship))
+
+    app = App()
+    app.process(job)
+    worker = stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    until(lambda: any(each.state == "failed" for each in stack.client.get(instance_id).steps))
+    worker.stop(grace=0)
+    stack.journal.open("go")
+    worker = stack.embed(app)
+    stack.journal.wait("replay")
+    worker.stop()
+    stack.embed(app)
+    stack.wait_status(instance_id, "failed")
+    assert stack.journal.events() == ["pay", "replay", "pay", "refund"]

@@ -295,6 +295,7 @@ RECORDS = st.builds(
     tie=st.sampled_from([None, None, None, Tie("kept")]),
     is_new=st.sampled_from([False, False, False, True]),
     overtaken_at=st.sampled_from([0, 0, 0, 1]),
+    fresh=st.sampled_from([(), (), (), (0, 2)]),
 )
 FIELDS = st.sampled_from(["pay#1", "päy#2@ship:1", "a#b#1", ":shown"])
 

@@ -13,6 +13,7 @@ from worker.process.host import Bell
 from worker.process.journal import marks
 from worker.process.journal.failures import causes
 from worker.process.journal.identity import NOTHING, Digests, without_words_of
+from worker.process.journal.variation import fresh_in
 from worker.process.reading import source
 from worker.process.standing import Unwind
 from worker.store.records import RESULT, Record, Tie
@@ -65,6 +66,7 @@ class Call:
     """Only while the run is in doubt."""
     is_edited = False
     """Whether an operator has said that it is its entry's, though the arguments differ."""
+    fresh: tuple[int, ...] = ()
 
     wait: str | None = None
     """The name under which Redis keeps its wait, if it is one."""
@@ -120,6 +122,8 @@ class Call:
             self.is_spared = self.has_effect
         if error and not self.is_compensation:
             self.digests = without_words_of(causes(error), digests)
+        if place.is_for_item or place.has_twin or branch.suffix:
+            self.fresh = fresh_in(digests)
         try:
             self.key = self.field = journal.place(self, handling)
             """`field` is where its entry is stored."""
@@ -194,11 +198,11 @@ class Call:
         now = time.time() * 1000
         is_new = self.position is None and self.is_new and self.instance.journal.order.head is not None
         arguments, contents, checksums, _, _ = self.digests
-        site, neighbours, code, has_twin, _, _ = self.place
+        site, neighbours, code, has_twin, _, _, _ = self.place
         fields = (
             state, value, started or now, now, attempts, detail,
             arguments, contents, checksums, self.what, site, neighbours, code, has_twin,
-            self.made, self.position, self.tie, is_new, self.overtaken_at if is_new else 0,
+            self.made, self.position, self.tie, is_new, self.overtaken_at if is_new else 0, self.fresh,
         )  # fmt: skip
         return tuple.__new__(Record, fields)
 

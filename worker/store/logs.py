@@ -48,9 +48,9 @@ class Log:
     def _short(self, field: str, record: Record) -> tuple[Any, ...] | None:
         (
             state, value, started, ended, attempts, detail, arguments, contents, checksums, what,
-            site, neighbours, code, has_twin, made, position, tie, is_new, overtaken_at,
+            site, neighbours, code, has_twin, made, position, tie, is_new, overtaken_at, fresh,
         ) = record  # fmt: skip
-        is_odd = attempts != 1 or detail or has_twin or tie or is_new or overtaken_at
+        is_odd = attempts != 1 or detail or has_twin or tie or is_new or overtaken_at or fresh
         if state != "done" or is_odd or made is None or position != made + 1:
             return None
         after, took = floor((started - self._base) * 1000), floor((ended - started) * 1000)

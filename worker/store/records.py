@@ -107,6 +107,8 @@ class Record(NamedTuple):
     """Whether a deploy or a retry has put this unfinished call before outcomes that were recorded earlier."""
     overtaken_at: float = 0
     """This new call's outcome must come after that position, where a run has acted without it."""
+    fresh: tuple[int, ...] = ()
+    """Which of the values were a random UUID or the present time, if the call may be for a list's item."""
 
     @property
     def is_set_aside(self) -> bool:
@@ -126,6 +128,7 @@ class Record(NamedTuple):
             arguments, contents, checksums, what, *place, tie = fields[:11]
             tie = tie and Tie(tie[0].decode(), tuple(map(text_of, tie[1])), text_of(tie[2]), tie[3])
             rest += (arguments, contents, checksums, text_of(what), *place, tie, *fields[11:13])
+            rest += map(tuple, fields[13:14])
         return cls(state.decode(), *rest)
 
     def sealed(self, field: str, cipher: Cipher) -> "Record":

@@ -121,7 +121,7 @@ class Handlers:
             return True
         if entry.site != call.site:  # an edit
             return bool(entry.code != call.code and entry.neighbours == call.neighbours)
-        if not source.may_be_for_item():
+        if not call.place.is_for_item:
             entry = entry._replace(checksums=blank(entry.checksums, times_in(call)))
         return fits(entry.checksums, call) or self._only_varies(entry, call)
 

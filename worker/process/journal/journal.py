@@ -148,7 +148,10 @@ class Journal:
             moved = moved._replace(code=call.code)  # so that later runs of this code need not ask why
         if call.is_edited:
             moved = moved._replace(
-                arguments=call.arguments, contents=call.contents, checksums=call.digests.checksums
+                arguments=call.arguments,
+                contents=call.contents,
+                checksums=call.digests.checksums,
+                fresh=call.fresh,
             )
         if moved != entry:
             call.entry = moved

@@ -98,7 +98,7 @@ def of_step(name: str, place: Place, after: After, checkpoints: bool) -> StepMar
         begun = Begun(checksum(name), place.site, repeats, checksum(after[0]), after[2], not checkpoints)
         own = ":".join(f"{each:x}" for each in begun)
         plain = " ".join([f"s:{own}", *sorted(map(_of_file, source.files_here()))])
-        is_never_usual = checkpoints and (after[2] or source.may_be_for_item())
+        is_never_usual = checkpoints and (after[2] or place.is_for_item)
         marks = _of_steps[key] = StepMarks(plain, "" if is_never_usual else f"{plain} u:{own}")
     return marks
 

@@ -15,7 +15,6 @@ from worker.process.journal.identity import bare
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.variation import Made, Variation, fits, unsure_in
-from worker.process.reading import source
 from worker.store.records import ABANDONED, ACCEPTED, CUT_SHORT, Record
 
 if TYPE_CHECKING:
@@ -73,12 +72,12 @@ class Rounds:
         is_settled = self.trusts_items or call.is_edited or entry.made is None or entry.state == "allowed"
         if is_settled or not (may_have_changed and call.has_effect):
             return
-        unsure = unsure_in(entry.checksums, call)
+        unsure = unsure_in(entry, call)
         if unsure and not self._may_repeat(entry, call):  # then an edit keeps its outcome
             texts = {at for at in unsure if isinstance(bare(call.digests.values[at]), str | bytes)}
             unsure = texts if is_loose(entry) and entry.site == call.site else set()
         variation = self._variation_for(call) if unsure else None
-        is_hidden = variation and unsure & variation.hiding(entry.checksums, call)
+        is_hidden = variation and variation.hiding(unsure, entry.checksums, call)
         if is_hidden and (verdict := self._missing_verdict("same", call)):
             raise mismatches.hidden_item(call, key, entry, verdict)
 
@@ -140,7 +139,7 @@ class Rounds:
         return None if field in self._records else field
 
     def _may_repeat(self, entry: Record, call: "Call") -> bool:
-        if self._calls_by_site[entry.site] > 1 or source.may_be_for_item():
+        if self._calls_by_site[entry.site] > 1 or call.place.is_for_item:
             return True
         is_for_item = (
             call.branch.is_made_in_loop or _TASK_NUMBER.sub("", call.branch.suffix) in self._like_tasks

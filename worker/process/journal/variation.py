@@ -8,14 +8,18 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date, datetime
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 from uuid import UUID
 
 from worker.process.journal.identity import Attribute, Digests, bare
+from worker.store.records import Record
+
+if TYPE_CHECKING:
+    from worker.process.calls import Call
 
 ANY = b"\0\0"
 """In an entry's checksums, a value that may be anything. By itself, any number of values."""
-_MOMENT, _YEAR = 5, 366 * 86_400
+_MOMENT, _YEAR, _UUID_DIGITS = 5, 366 * 86_400, 32
 
 
 class Made(Protocol):
@@ -66,19 +70,24 @@ def times_in(call: Made) -> set[int]:
     return {at for at, value in enumerate(call.digests.values) if _is_time(value)}
 
 
-def unsure_in(recorded: bytes, call: Made) -> set[int]:
+def unsure_in(entry: Record, call: "Call") -> set[int]:
     """Return the places of the values that are not known to be an entry's, and can say what a call is for."""
-    stored, made = split(recorded), split(call.digests.checksums)
-    if len(stored) == len(made):
-        places = {at for at, each in enumerate(made) if each != stored[at]}
-    else:
-        places = {at for at, each in enumerate(made) if each not in stored}
-    return {at for at in places if not _is_fresh(bare(call.digests.values[at]))}
+    stored, made = split(entry.checksums), split(call.digests.checksums)
+    fresh = set(fresh_in(call.digests))
+    if len(stored) != len(made):
+        return {at for at, each in enumerate(made) if each not in stored} - fresh
+    if call.fresh:  # in a loop, the entry may be that of another item, which had a value of its own there
+        fresh &= set(entry.fresh)
+    return {at for at, each in enumerate(made) if each != stored[at]} - fresh
+
+
+def fresh_in(digests: Digests) -> tuple[int, ...]:
+    """Return the places of the values that are a random UUID or the present time, and nothing else."""
+    return tuple(at for at, value in enumerate(digests.values) if _is_fresh(bare(value)))
 
 
 def _is_fresh(value: object) -> bool:
-    """Whether a value is a random UUID or the present time, and nothing else."""
-    if isinstance(value, str | UUID):
+    if isinstance(value, UUID) or (isinstance(value, str) and len(value) >= _UUID_DIGITS):
         with suppress(ValueError):
             return UUID(str(value)).version == 4
     return any(0 <= age < _MOMENT for age in _ages(value))
@@ -163,13 +172,12 @@ class Variation:
         places = self._of(call)
         return places is None or not call.digests.is_whole or bool(places.varying - times_in(call))
 
-    def hiding(self, recorded: bytes, call: Made) -> set[int]:
-        """For a call that may be an entry's: the places of the values that could hide that it is not."""
-        unsure = unsure_in(recorded, call)
+    def hiding(self, unsure: set[int], recorded: bytes, call: Made) -> set[int]:
+        """For a call that may be an entry's: those of these values that could hide that it is not."""
         if (places := self._of(call)) is None:
             return unsure
         if len(recorded) != len(call.digests.checksums) and ANY not in split(recorded):
-            unsure &= places.varying  # the others have been added
+            unsure = unsure & places.varying  # the others have been added
         return unsure - places.constant - places.shared
 
     def explains(self, recorded: bytes, call: Made) -> bool:

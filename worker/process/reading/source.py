@@ -41,6 +41,8 @@ class Place(NamedTuple):
     is_bare: bool
     """Whether nothing can await the call, as when it is a whole statement or a condition."""
     spot: Spot | None
+    is_for_item: bool = False
+    """Whether it is in a loop, or in a function that goes through a list by calling itself."""
 
 
 _MAX_LINES = 10_000
@@ -73,7 +75,8 @@ def locate(name: str, caller: FrameType | None = None) -> Place:
             if len(_places) >= _MAX_LINES:
                 _places.clear()
             frames = _callers(first)
-            place = _places[key] = place_in(frames, name), [each.f_code for each in frames]
+            found = place_in(frames, name)._replace(is_for_item=_is_for_item())
+            place = _places[key] = found, [each.f_code for each in frames]
     return place[0]
 
 
@@ -268,8 +271,7 @@ def is_in_loop() -> bool:
     )
 
 
-def may_be_for_item() -> bool:
-    """Whether the current call is in a loop, or in a function that goes through a list by calling itself."""
+def _is_for_item() -> bool:
     return is_in_loop() or any(line.function and calls_itself(line.function) for line in lines_here())
 
 
