@@ -153,8 +153,8 @@ class Engine:
         except TimeoutError:
             if core.running:
                 log.warning(
-                    "%d instances are still in a step after shutdown_grace, and another worker will "
-                    "run those again",
+                    "%d instances are still in a step after shutdown_grace, so those steps may run "
+                    "again on another worker",
                     len(core.running),
                     extra={"event": "grace_over"},
                 )
