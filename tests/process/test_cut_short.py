@@ -1,193 +1,147 @@
-"""A step that was in flight at a crash comes to its outcome before the instance is undone."""
+"""At a failure or a cancel, the steps that a crash has cut short are finished, and no other step begins."""
 
 import asyncio
+import time
 
 import pytest
 
+from tests.support.deploys import paid, pay
 from tests.support.journal import is_open, note, pass_gate, until
-from worker import App, Limit, Retry, RetryLaterError, step
+from worker import App, Limit, Retry, step
 
 
-def charging(**options):
-    """Return a step that waits at the gate "go", and then fails until the gate "mended" is open."""
-
-    @step(**options)
-    def charge():
-        note("charge")
-        pass_gate("go")
-        if not is_open("mended"):
-            raise ConnectionError
-
-    return charge
+@step(retry=Retry(attempts=1))
+def check_for_fraud():
+    pass_gate("fraud")
+    raise PermissionError
 
 
-def crash(stack, job, then=None):
+def charge(gate):
+    note("charge", gate=gate)
+    pass_gate(gate)
+
+
+async def undoable(ctx, function, item):
+    await ctx.step(function, item)
+    ctx.add_compensation(note, f"refund {item}")
+
+
+def started(stack, job):
     app = App()
     app.process(job)
-    worker, instance_id = stack.embed(app), stack.client.start("job", {}).id
-    stack.journal.wait("charge")
-    if then:
-        then(instance_id)
-    worker.stop(grace=0)
-    stack.journal.open("go")
-    return app, instance_id
+    worker = stack.embed(app)
+    return app, worker, stack.client.start(job, {}).id
 
 
-@pytest.mark.parametrize("has_tasks", [False, True])
-def test_a_cancel_waits_for_the_further_attempts_of_the_step_in_flight(stack, has_tasks):
-    charge = charging(retry=Retry(attempts=3, wait="2.1s"))
+def wait_for_states(stack, instance_id, *states):
+    until(lambda: sorted(each.state for each in stack.client.get(instance_id).steps) == sorted(states))
 
+
+def refunds(stack):
+    return sorted(each for each in stack.journal.events() if each.startswith("refund"))
+
+
+def test_a_step_is_finished_though_another_had_ended_between_the_failure_and_the_crash(stack):
     async def job(ctx, body):
-        await (asyncio.gather(ctx.step(charge), ctx.step(pass_gate, "go")) if has_tasks else ctx.step(charge))
-        ctx.add_compensation(note, "refund")
-        await ctx.step(note, "ship")
+        charges = [undoable(ctx, charge, each) for each in ("quick", "slow")]
+        await asyncio.gather(*charges, ctx.step(check_for_fraud))
 
-    app, instance_id = crash(stack, job)
-    stack.embed(app)
-    stack.wait_status(instance_id, "waiting")
-    stack.client.cancel(instance_id)
-    stack.journal.open("mended")
-    stack.wait_status(instance_id, "cancelled")
-    assert stack.journal.events() == ["charge", "charge", "charge", "refund"]
-
-
-def test_so_it_does_if_the_step_first_has_to_wait_for_its_limit(stack):
-    charge = charging(retry=Retry(attempts=3, wait=0.01), limit=Limit("bank", rate="1/2s"))
-
-    def job(ctx, body):
-        ctx.step(charge)
-        ctx.add_compensation(note, "refund")
-        ctx.step(note, "ship")
-
-    app, instance_id = crash(stack, job)
-    stack.client.cancel(instance_id)
-    stack.embed(app)
+    app, worker, instance_id = started(stack, job)
     stack.journal.wait("charge", 2)
-    stack.wait_status(instance_id, "waiting")
-    stack.journal.open("mended")
-    stack.wait_status(instance_id, "cancelled")
-    assert stack.journal.events() == ["charge", "charge", "charge", "refund"]
+    stack.journal.open("fraud")
+    wait_for_states(stack, instance_id, "failed", "running", "running")
+    stack.journal.open("quick")
+    wait_for_states(stack, instance_id, "failed", "done", "running")
+    worker.stop(grace=0)
+    stack.journal.open("slow")
+    stack.embed(app)
+    stack.wait_status(instance_id, "failed")
+    assert refunds(stack) == ["refund quick", "refund slow"]
 
 
-@pytest.mark.parametrize("meanwhile", ["nothing", "deploy", "pause"])
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"retry": Retry(attempts=100, wait=0.2)},
-        {"retry": Retry(attempts=100, wait=2.1)},
-        {"retry": Retry(attempts=100, wait=0.01), "limit": Limit("bank", rate="1/s")},
-    ],
-    ids=["short back-off", "long back-off", "limit"],
-)
-def test_so_does_the_failure_of_another_task(stack, options, meanwhile):
-    charge = charging(**options)
-
-    @step(retry=Retry(attempts=1))
-    def vet():
-        raise ValueError
+def test_each_of_two_steps_gets_its_attempts_after_a_long_back_off(stack):
+    @step(retry=Retry(attempts=3, wait=2.1))
+    async def flaky(item):
+        note(item)
+        while not is_open("crashed"):
+            await asyncio.sleep(0.01)
+        if len(stack.journal.read(item)) == 2:
+            await asyncio.sleep({"a": 0.2, "b": 0.5}[item])
+            raise ConnectionError
 
     async def job(ctx, body):
-        async def pay():
-            await ctx.step(charge)
-            ctx.add_compensation(note, "refund")
-            await ctx.step(note, "ship")
+        await asyncio.gather(*(undoable(ctx, flaky, each) for each in "ab"), ctx.step(check_for_fraud))
 
-        await asyncio.gather(pay(), ctx.step(vet))
-
-    def has_failed(instance_id):
-        until(lambda: "failed" in [each.state for each in stack.client.get(instance_id).steps])
-
-    app, instance_id = crash(stack, job, has_failed)
-    worker = stack.embed(app)
-    stack.journal.wait("charge", 3)
-    if options["retry"].wait != 0.2:  # it holds no place
-        stack.wait_status(instance_id, "waiting")
-    if meanwhile == "deploy":
-        worker.stop()
-        assert stack.client.get(instance_id).recoveries == 1
-        stack.embed(app)
-    elif meanwhile == "pause":
-        stack.client.pause(instance_id)
-        stack.wait_status(instance_id, "paused")
-        stack.client.resume(instance_id)
-    stack.journal.open("mended")
-    assert "vet" in stack.wait_status(instance_id, "failed").error
-    assert [each for each in stack.journal.events() if each != "charge"] == ["refund"]
-
-
-@pytest.mark.parametrize("items", ["a", "ab"])
-@pytest.mark.parametrize("is_async", [False, True])
-def test_a_cancel_arrives_at_the_step_after_a_cheap_one_that_was_in_flight(stack, is_async, items):
-    """Its worker has run that step for another instance, and in the round before."""
-
-    @step(checkpoint=False)
-    def look(is_slow):
-        if is_slow:
-            note("look")
-            pass_gate("go")
-
-    def job(ctx, body):
-        for item in items:
-            ctx.step(look, bool(body) and item == items[-1])
-            ctx.step(note, "charge")
-
-    async def async_job(ctx, body):
-        for item in items:
-            await ctx.step(look, bool(body) and item == items[-1])
-            await ctx.step(note, "charge")
-
-    app = App()
-    app.process(name="job")(async_job if is_async else job)
-    worker = stack.embed(app)
-    stack.wait_status(stack.client.start("job", {}).id, "completed")
-    instance_id = stack.client.start("job", {"is_slow": True}).id
-    stack.journal.wait("look")
+    app, worker, instance_id = started(stack, job)
+    stack.journal.wait("a"), stack.journal.wait("b")
     worker.stop(grace=0)
-    stack.journal.open("go")
+    stack.journal.open("crashed", "fraud")
+    stack.embed(app)
+    stack.wait_status(instance_id, "failed")
+    assert refunds(stack) == ["refund a", "refund b"]
+
+
+def test_a_failure_during_a_shutdown_still_finishes_the_step(stack):
+    async def job(ctx, body):
+        if stack.journal.events() == ["charge"]:
+            note("replay")
+            until(lambda: ctx._instance.host.stopping)
+        await asyncio.gather(undoable(ctx, charge, "slow"), ctx.step(check_for_fraud))
+
+    app, worker, instance_id = started(stack, job)
+    stack.journal.wait("charge")
+    stack.journal.open("fraud")
+    wait_for_states(stack, instance_id, "failed", "running")
+    worker.stop(grace=0)
+    stack.journal.open("slow")
+    worker = stack.embed(app)
+    stack.journal.wait("replay")
+    worker.stop()
+    stack.embed(app)
+    stack.wait_status(instance_id, "failed")
+    assert stack.journal.events() == ["charge", "replay", "charge", "refund slow"]
+
+
+@pytest.mark.parametrize("held_by", ["a limit", "a back-off"])
+def test_a_step_that_a_pause_has_held_does_not_begin_after_a_failure(stack, held_by):
+    @step(limit=Limit("bank", rate="1/s") if held_by == "a limit" else None, retry=Retry(attempts=2, wait=1))
+    def payout(item):
+        note("payout")
+        if held_by == "a back-off":
+            raise ConnectionError
+
+    async def job(ctx, body):
+        async def payouts():
+            for item in "ab":
+                await ctx.step(payout, item)
+
+        await asyncio.gather(payouts(), ctx.step(check_for_fraud))
+
+    _, _, instance_id = started(stack, job)
+    stack.journal.wait("payout")
+    stack.client.pause(instance_id)
+    time.sleep(1.5)  # nothing shows that its turn has come
+    stack.journal.open("fraud")
+    if until(lambda: {stack.client.get(instance_id).status} & {"paused", "failed"}) == {"paused"}:
+        stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "failed")
+    assert stack.journal.events() == ["payout"]
+
+
+def test_the_main_lines_step_that_stood_in_line_at_a_crash_does_not_begin_after_a_cancel(stack):
+    payout = step(limit=Limit("bank", rate="1/60s"))(lambda to: pay(to))
+
+    async def job(ctx, body):
+        beside = asyncio.create_task(undoable(ctx, charge, "slow"))
+        for to in "ab":
+            await ctx.step(payout, to)
+        await beside
+
+    app, worker, instance_id = started(stack, job)
+    wait_for_states(stack, instance_id, "done", "running", "throttled")
+    worker.stop(grace=0)
     stack.client.cancel(instance_id)
+    stack.journal.open("slow")
     stack.embed(app)
     stack.wait_status(instance_id, "cancelled")
-    assert stack.journal.events() == [*["charge"] * (2 * len(items) - 1), "look", "look"]
-
-
-def test_a_step_that_is_first_in_its_run_and_follows_a_cheap_one_is_finished_before_a_cancel(stack):
-    charge = charging()
-
-    def job(ctx, body):
-        ctx.step(step(name="look", checkpoint=False)(lambda: note("look")))
-        ctx.sleep(0.01)
-        ctx.step(charge)
-        ctx.add_compensation(note, "refund")
-        ctx.step(note, "ship")
-
-    app, instance_id = crash(stack, job)
-    stack.journal.open("mended")
-    stack.client.cancel(instance_id)
-    stack.embed(app)
-    stack.wait_status(instance_id, "cancelled")
-    assert stack.journal.events() == ["look", "charge", "charge", "refund"]
-
-
-@pytest.mark.parametrize("again", [False, ConnectionError(), RetryLaterError(2.1)], ids=repr)
-def test_a_cheap_step_above_it_has_no_second_outcome_that_could_hide_it(stack, again):
-    charge, outcomes = charging(), [True, again]
-
-    @step(checkpoint=False, retry=Retry(attempts=1))
-    def look():
-        note("look")
-        if isinstance(outcome := outcomes.pop(0) if outcomes else True, Exception):
-            raise outcome
-        return outcome
-
-    def job(ctx, body):
-        if ctx.step(look):
-            ctx.step(charge)
-            ctx.add_compensation(note, "refund")
-        ctx.step(note, "ship")
-
-    app, instance_id = crash(stack, job)
-    stack.journal.open("mended")
-    stack.client.cancel(instance_id)
-    stack.embed(app)
-    stack.wait_status(instance_id, "cancelled")
-    assert stack.journal.events() == ["look", "charge", "charge", "refund"]
+    assert (paid(stack), refunds(stack)) == (["a 0"], ["refund slow"])

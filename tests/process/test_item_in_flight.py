@@ -5,9 +5,9 @@ import time
 
 import pytest
 
-from tests.support.deploys import crash_in, paid, pay, pay_when_told
-from tests.support.journal import note, until
-from worker import App, Retry, step
+from tests.support.deploys import crash_in, paid, pay_when_told
+from tests.support.journal import until
+from worker import App
 
 LEAVE_OUT = {
     "continue": ("ITEMS", "if to == 'slow': continue"),
@@ -174,32 +174,15 @@ def test_a_cancel_after_a_crash_finishes_only_the_tasks_steps_that_had_begun(sta
     assert paid(stack) == ["slow 0", "slow 0"]
 
 
-def test_a_failure_during_a_shutdown_still_finishes_and_undoes_the_step_that_a_crash_has_cut_short(stack):
-    @step(retry=Retry(attempts=1))
-    def ship():
-        stack.journal.wait("pay")
-        raise ConnectionError
-
-    async def job(ctx, body):
-        async def charge():
-            await ctx.step(pay, "slow")
-            ctx.add_compensation(note, "refund")
-
-        if stack.journal.events() == ["pay"]:
-            note("replay")
-            until(lambda: ctx._instance.host.stopping)
-        await asyncio.gather(charge(), ctx.step(ship))
-
-    app = App()
-    app.process(job)
-    worker = stack.embed(app)
-    instance_id = stack.client.start(job, {}).id
-    until(lambda: any(each.state == "failed" for each in stack.client.get(instance_id).steps))
+def test_dropping_the_last_of_a_lists_tasks_pauses_at_the_end_if_its_step_is_done(stack, deploy):
+    lines = "async def one(to): await ctx.step(pay, to); await asyncio.gather(*map(one, ITEMS)); return"
+    worker = deploy(lines.replace("ITEMS", "['slow', 'bob']"))
+    instance_id = stack.client.start("job", {}).id
+    until(lambda: any(each.state == "done" for each in stack.client.get(instance_id).steps))
     worker.stop(grace=0)
     stack.journal.open("go")
-    worker = stack.embed(app)
-    stack.journal.wait("replay")
-    worker.stop()
-    stack.embed(app)
-    stack.wait_status(instance_id, "failed")
-    assert stack.journal.events() == ["pay", "replay", "pay", "refund"]
+    deploy(lines.replace("ITEMS", "['slow']"), wait=False)
+    assert until(lambda: {stack.client.get(instance_id).status} & {"paused", "completed"}) == {"paused"}
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "completed")
+    assert len(stack.journal.read("pay", to="bob")) == 1

@@ -8,7 +8,7 @@ import pytest
 
 from tests.process.test_handlers_again import failing_again_after, in_a_group, until_retried
 from tests.process.test_retrying import failed, retried
-from tests.support.journal import is_open, note, pass_gate
+from tests.support.journal import is_open, note, pass_gate, until
 from worker import App, Limit, Retry, StepError, step
 from worker.process.throttling import Throttle
 
@@ -88,6 +88,21 @@ def test_a_retry_after_a_timeout_heeds_the_request(stack, event):
     if event == "cancel":
         retried(stack, instance_id, status="cancelled")
     assert stack.journal.events() == ["hang"]
+
+
+async def after_a_wait(ctx):
+    async with asyncio.timeout(4):
+        await ctx.sleep(1)
+        await ctx.step(hang)
+
+
+@pytest.mark.parametrize("limited", [with_wait_for, with_timeout, after_a_wait])
+def test_a_limit_still_cuts_off_its_step_when_another_has_failed_the_process(stack, limited):
+    async def job(ctx, body):
+        await asyncio.gather(limited(ctx), limited(ctx))
+
+    assert "TimeoutError" in stack.client.get(failed(stack, job)).error
+    assert stack.journal.events() == ["hang", "hang"]
 
 
 def test_a_limit_does_not_fire_for_a_step_that_a_pause_has_kept_from_beginning(stack):
@@ -218,3 +233,32 @@ def test_a_step_whose_turn_comes_after_a_pause_does_not_begin(stack, monkeypatch
     stack.client.resume(instance_id)
     stack.wait_status(instance_id, "completed")
     assert [each["after_resume"] for each in stack.journal.read("paid")] == [True]
+
+
+@pytest.mark.parametrize("together", [asyncio.gather, in_a_group])
+@pytest.mark.parametrize("cleans_up", [True, False])
+@pytest.mark.parametrize("fails_by", ["a limit", "an error"])
+def test_one_retry_is_enough_for_tasks_that_have_each_failed_after_a_cancel(
+    stack, together, cleans_up, fails_by
+):
+    @step(retry=Retry(attempts=1))
+    async def break_down():
+        note("hang")
+        await asyncio.sleep(1)
+        raise ConnectionError
+
+    async def job(ctx, body):
+        async def one(item):
+            try:
+                await (with_timeout(ctx) if fails_by == "a limit" else ctx.step(break_down))
+            finally:
+                if cleans_up:
+                    await ctx.step(note, f"released {item}")
+
+        await together(one("a"), one("b"))
+
+    instance_id = disturbed(stack, job, "cancel")
+    stack.wait_status(instance_id, "failed")
+    stack.client.retry(instance_id)
+    assert until(lambda: {stack.client.get(instance_id).status} & {"failed", "cancelled"}) == {"cancelled"}
+    assert len(stack.journal.read("released a")) == len(stack.journal.read("released b")) == cleans_up

@@ -173,6 +173,11 @@ class Call:
         return self.nearness is not None and bool(self.nearness.new_to)
 
     @property
+    def may_have_begun(self) -> bool:
+        """Whether a crash may have cut an attempt short."""
+        return False
+
+    @property
     def is_cancellable(self) -> bool:
         return not (self.branch.told or self.is_time_limit or self.is_spared)
 

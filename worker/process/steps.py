@@ -16,6 +16,8 @@ from worker.process.errors import describe_error, has_timed_out
 from worker.process.fork_guard import end_child
 from worker.process.instance import Instance, running_step
 from worker.process.journal import marks
+from worker.process.journal.crashes import Nearness
+from worker.process.journal.entries import IN_FLIGHT
 from worker.process.journal.failures import drop_tracebacks
 from worker.process.journal.identity import Digests
 from worker.process.journal.mismatches import MismatchError
@@ -142,15 +144,32 @@ class StepCall(Call):
         A step that a crash may have cut short gets all its attempts, so that the process knows what to
         compensate for. Those on the way to it get one.
         """
-        journal, near = self.instance.journal, self.nearness if self.instance.standing.in_doubt else None
-        was_running = self.entry is not None and self.entry.state == "running"
-        # In a task, it would have stored its entry before it began.
-        if near and self.branch.suffix and not self.is_cheap and near.is_in_known_code:
-            near = None
-        if was_running or CUT_SHORT + self.key in journal.records or (near and near.begun_by):
+        if self.may_have_begun:
             self.was_cut_short = self.is_spared = True
             return True
-        return near is not None and (near.leads_there or not (near.new_to or journal.order.head))
+        near = self._open_nearness
+        return near is not None and (
+            near.leads_there or not (near.new_to or self.instance.journal.order.head)
+        )
+
+    @property
+    def may_have_begun(self) -> bool:
+        was_running = self.entry is not None and self.entry.state in IN_FLIGHT
+        near = self._open_nearness
+        return (
+            was_running
+            or CUT_SHORT + self.key in self.instance.journal.records
+            or bool(near and near.begun_by)
+        )
+
+    @property
+    def _open_nearness(self) -> Nearness | None:
+        """None if the journal settles it. In a task, or with an entry, a step stores that it begins."""
+        near = self.nearness if self.instance.standing.in_doubt else None
+        would_show = (self.branch.suffix and not self.is_cheap) or (
+            self.entry and self.entry.state == "retrying"
+        )
+        return None if near and would_show and near.is_in_known_code else near
 
     def drop(self) -> None:
         if self.wait is not None:

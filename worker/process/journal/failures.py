@@ -52,7 +52,8 @@ class Failures:
         self._others: dict[int, tuple[BaseException, str]] = {}
         """Errors that no call raised, each with a key such as "!KeyError 2"."""
         self._real: dict[str, BaseException] = {}
-        self._fired: Failed = []
+        self._fired: dict[str, Failed] = {}
+        """For each task, the time limit whose TimeoutError has not been seen yet."""
         self._overtaken: list[tuple[BaseException, float]] = []
         """Errors whose task was stopped on their way out, and how many had been raised by then."""
 
@@ -88,7 +89,15 @@ class Failures:
 
     def note_fired(self, limit: "Call") -> None:
         """asyncio will raise its own TimeoutError for this time limit."""
-        self.any, self._fired = True, [(limit.key, limit.wait)]
+        self.any, self._fired[limit.branch.suffix] = True, [(limit.key, limit.wait)]
+
+    def note_raised(self, error: BaseException, task: str) -> None:
+        """Find the limit behind a TimeoutError, while it is known in which task that is."""
+        for each in causes(error) if task in self._fired else ():
+            from_limit = type(each) is TimeoutError and isinstance(each.__context__, asyncio.CancelledError)
+            if from_limit and id(each) not in self._errors:
+                self._errors[id(each)] = each, self._fired.pop(task)
+                return
 
     def note_unseen(self, call: "Call", outcome: object) -> None:
         """Note an outcome that the process does not get, as the call's task or the whole run has ended."""
@@ -123,6 +132,7 @@ class Failures:
         error = sys.exception()
         if error is None or error.__traceback__ is None:
             return branch.handling
+        self.note_raised(error, branch.suffix)
         chain = list(causes(error))
         if any(isinstance(each, InstanceCancelledError) for each in chain):
             branch.told = True
@@ -138,6 +148,8 @@ class Failures:
 
     def blame(self, errors: Sequence[BaseException]) -> Blame:
         """Return what a retry must forget, if these errors end the instance."""
+        for error in errors:
+            self.note_raised(error, "")
         ending = {id(each) for error in errors for each in causes(error, implicit=False)}
         first = next(
             (number for number, each in enumerate(self._errors) if each in ending), len(self._errors)
@@ -173,9 +185,6 @@ class Failures:
         return (each for each in overtaken if id(each) not in replaced)
 
     def _calls_of(self, error: BaseException) -> Failed:
-        from_limit = type(error) is TimeoutError and isinstance(error.__context__, asyncio.CancelledError)
-        if from_limit and self._fired and id(error) not in self._errors:
-            self._errors[id(error)], self._fired = (error, self._fired), []
         return self._errors[id(error)][1] if id(error) in self._errors else []
 
     def _behind(self, error: BaseException) -> Iterator[tuple[str, str | None]]:

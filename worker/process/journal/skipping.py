@@ -161,6 +161,8 @@ class Skipping:
             return False
         if not (ahead := self._ahead.get(inner)) or self._entries[ahead[0]].position is None:
             return True
+        if f"{inner.rpartition(':')[0]}:1" in self._tasks:  # its list has become shorter
+            return True
         made = self._entries[ahead[-1]].made or 0  # if the run has come to later ones, it was only removed
         came_to = self._entries[self._last[outer]].made if outer in self._last else None
         return made > self._forked_at.get(outer, -1) and made >= (came_to or 0)

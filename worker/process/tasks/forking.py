@@ -69,6 +69,10 @@ async def _run(coroutine: Coroutine[Any, Any, Any], branch: Branch, cancelling: 
     except InstanceCancelledError:
         await cancelling.hold_back(branch)
         raise
+    except Exception as error:
+        if branch.flow is not None:
+            branch.flow.failures.note_raised(error, branch.suffix)
+        raise
     branch.note_return()
     return result
 

@@ -5,7 +5,7 @@ import heapq
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import count
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from worker.model.errors import DuplicateError, UsageError
 from worker.process.calls import AbandonedError, Call
@@ -17,6 +17,7 @@ from worker.store.records import Record, now_ms
 
 if TYPE_CHECKING:
     from worker.process.flow import Flow
+    from worker.process.tasks.time_limits import TimeLimit
 
 
 class Pending:
@@ -27,7 +28,7 @@ class Pending:
 
     def __init__(self, flow: "Flow", stillness: Stillness) -> None:
         self.calls: dict[str, Call] = {}
-        self.limits: dict[str, Call] = {}
+        self.limits: dict[str, TimeLimit] = {}
         """Those of the calls that are time limits."""
         self.unfinished: dict[str, Call] = {}
         """The others, while they have no outcome."""
@@ -75,7 +76,7 @@ class Pending:
     def add(self, call: Call) -> None:
         self.calls[call.key] = call
         if call.is_time_limit:
-            self.limits[call.key] = call
+            self.limits[call.key] = cast("TimeLimit", call)
         if call.is_new and call.position is None and self._flow.journal.order.head is not None:
             self._early.add(call)
         if call.outcome is not None:
@@ -189,6 +190,10 @@ class Pending:
             await call.bell.wait(None)
         finally:
             self._on_hold.discard(call)
+
+    def limits_on(self, step: Call) -> "list[TimeLimit]":
+        limits = (each for each in self.limits.values() if not each.is_sleep)
+        return [each for each in limits if is_within(step.branch.suffix, each.branch.suffix)]
 
     def is_only_held_up(self, task: str) -> bool:
         """Whether a task, with those that it has made, has a step on hold and none in flight."""

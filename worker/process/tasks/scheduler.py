@@ -7,10 +7,9 @@ on nothing but the order of the outcomes, which the journal keeps.
 import asyncio
 import contextvars
 from contextlib import suppress
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 from worker.process.calls import Call
-from worker.process.journal.keys import is_within
 from worker.process.standing import Unwind
 from worker.process.tasks import awaiting
 from worker.process.tasks.branches import Branch
@@ -25,7 +24,6 @@ from worker.store.writer import settle
 
 if TYPE_CHECKING:
     from worker.process.flow import Flow
-    from worker.process.tasks.time_limits import TimeLimit
 
 
 class Scheduler:
@@ -82,15 +80,18 @@ class Scheduler:
         """The process has cancelled a call's task, as a TaskGroup does when another task fails."""
         if self.pending.calls.get(call.key) is not call:
             return
-        if call.in_user_code and self._flow.standing.halt in ("released", "paused"):
+        flow, halt = self._flow, self._flow.standing.halt
+        if call.in_user_code and halt in ("released", "paused"):
             self._let_finish(call)
             return
         self.pending.abandon(call)
-        if not self._flow.standing.halt:
-            self._flow.failures.note_abandoned(call)
-        began = call.entry is not None or call.driver is not None or call.outcome is not None
-        if began and not self._flow.standing.halt and self._flow.journal.abandon(call):
-            call.drop()
+        if not halt:
+            flow.failures.note_abandoned(call)
+            began = call.entry is not None or call.driver is not None or call.outcome is not None
+            if began and flow.journal.abandon(call):
+                call.drop()
+        elif call.in_user_code and halt == "ended":  # or a retry would take it for cut short by a crash
+            flow.journal.abandon(call)
 
     def _let_finish(self, step: Call) -> None:
         """The run is leaving, and a group may only have seen another task do so. A time limit still holds."""
@@ -99,8 +100,7 @@ class Scheduler:
             if step.in_user_code:
                 self.pending.abandon(step)
 
-        limits = (cast("TimeLimit", each) for each in self.pending.limits.values() if not each.is_sleep)
-        if ends := [each.when() for each in limits if is_within(step.branch.suffix, each.branch.suffix)]:
+        if ends := [each.when() for each in self.pending.limits_on(step)]:
             asyncio.get_running_loop().call_at(min(ends), cut_off, context=contextvars.Context())
 
     def wake(self, wait: str | None) -> None:

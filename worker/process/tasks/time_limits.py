@@ -72,6 +72,13 @@ class TimeLimit(WaitCall):
         self.timeout = min(max(self._when - self._loop.time(), 0), MAX_WAIT)
         return await super().perform()
 
+    def outlast_run(self) -> None:
+        """A run that leaves hands over no outcome, but this must still cut off a step in flight."""
+        if self.outcome is not None or self.driver is not None:
+            self._timer.cancel()
+            has_passed = self.outcome is not None and self.position is None
+            self._timer = self._loop.call_at(0 if has_passed else self._when, self._on_time)
+
     def _on_time(self) -> None:
         pending = self._scheduler.pending
         if (

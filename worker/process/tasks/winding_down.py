@@ -27,13 +27,22 @@ class WindingDown:
         self._owner = owner
         self._stillness = stillness
         self._cancels = 0
-        if flow.standing.is_over and flow.journal.order.head is None:
-            calls = [call for call in pending.held.values() if not call.wait]
-            if flow.has_failed and flow.must_hand_over:  # only what has begun may need to be undone
-                calls = [call for call in calls if call.entry is not None]
+        if flow.standing.is_over:
             with suppress(Unwind):  # no later run would make these calls
-                pending.start(calls)
+                pending.start(filter(self._is_still_due, pending.held.values()))
+        steps = (call for call in pending.working if call.has_effect)
+        for limit in {each: None for step in steps for each in pending.limits_on(step)}:
+            limit.outlast_run()
         pending.ring(None)
+
+    def _is_still_due(self, call: Call) -> bool:
+        """A step that may have begun is finished, as it may need undoing. A failure drops one that waited."""
+        flow, order = self._flow, self._flow.journal.order
+        if call.may_have_begun:
+            return True
+        has_waited = call.made < order.handed or (call.entry is not None and call.entry.state == "retrying")
+        is_dropped = flow.has_failed and (flow.must_hand_over or (has_waited and not call.is_send))
+        return not (call.wait or is_dropped) and order.head is None
 
     def go_on(self) -> bool:
         """Take the next measure, now that the run is still. Returns whether all has ended."""
