@@ -14,7 +14,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, seed, settings
 
 from tests.process.generated import checker
-from tests.process.generated.programs import HEAD, PLAIN, Program, programs
+from tests.process.generated.programs import HEAD, PLAIN, Program, programs, undoable_programs
 from tests.support.journal import note
 from worker import StatusError
 
@@ -25,7 +25,7 @@ IN_EVERY_ROUND = [
 ]
 
 
-def generate(number, from_seed):
+def generate(strategy, number, from_seed):
     """Each round runs many at once, as a worker takes long to start. So there is no shrinking."""
     found = []
 
@@ -37,7 +37,7 @@ def generate(number, from_seed):
         deadline=None,
         suppress_health_check=list(HealthCheck),
     )
-    @given(programs)
+    @given(strategy)
     def collect(program):
         found.append(program)
 
@@ -53,7 +53,7 @@ class Round:
         stack.settings["namespace"] = f"{stack.namespace}-{next(self.names)}"
         for number, (is_async, block) in enumerate(generated):
             program = Program(f"job{number}", is_async, crashes=min(kills, 1)).write(block)
-            kills -= "'crash'" in program.source
+            kills -= "crash'" in program.source
             self.programs[program.name] = program
         (stack.folder / "journal").unlink(missing_ok=True)
         self.module = stack.settings["namespace"].replace("-", "_")
@@ -123,7 +123,7 @@ class Round:
     def may_retry(self, instance):
         if instance.parent:
             return self.retries[instance.parent] > 0
-        return self.retries[instance.id] < RETRIES
+        return self.retries[instance.id] < RETRIES and not self.programs[instance.process].undoable
 
     def violations(self):
         logs, messages, children = defaultdict(list), defaultdict(list), defaultdict(list)
@@ -151,11 +151,11 @@ class Round:
                 yield found, program.source, logs[instance]
 
 
-def explore(stack, rounds, from_seed, *, released=False, patience=60):
+def explore(stack, rounds, from_seed, *, strategy=programs, released=False, patience=60):
     """Return the violations, and how much of everything happened."""
     for queue in ("left", "right"):
         stack.amqp.declare(queue)
-    found, seen, generated = [], Counter(), generate(rounds * AT_ONCE, from_seed)
+    found, seen, generated = [], Counter(), generate(strategy, rounds * AT_ONCE, from_seed)
     for first in range(rounds):
         this = Round(stack, [*generated[first::rounds], *IN_EVERY_ROUND], released)
         found += this.run(patience)
@@ -180,9 +180,10 @@ def test_generated_processes_keep_the_rules_of_a_run(stack):
 
 @pytest.mark.slow
 @pytest.mark.timeout(7200)
-def test_many_more_do(stack):
+@pytest.mark.parametrize("strategy", [programs, undoable_programs], ids=["any", "undoable"])
+def test_many_more_do(stack, strategy):
     rounds, from_seed = int(os.environ.get("GENERATED_ROUNDS", 4)), int(os.environ.get("GENERATED_SEED", 2))
-    found, seen = explore(stack, rounds, from_seed)
+    found, seen = explore(stack, rounds, from_seed, strategy=strategy)
     (stack.folder / "violations.txt").write_text(report(found))
     assert not found, f"{len(found)} of {rounds * AT_ONCE} broke a rule. The first:\n{report(found[:1])}"
     print(dict(seen))

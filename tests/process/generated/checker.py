@@ -18,6 +18,7 @@ def violations(program, details, log, messages, children):
     yield from _wrong_effects(program, log, may_repeat)
     yield from _wrong_sends(program, log, may_repeat, messages, children)
     yield from _unfinished_compensations(details, log)
+    yield from _wrong_undos(program, details, log)
 
 
 def _other_paths(program, log):
@@ -87,6 +88,17 @@ def _wrong_sends(program, log, may_repeat, messages, children):
         for number in set(numbers) - may_repeat:
             if numbers.count(number) > 1:
                 yield f"{what} {number} exists {numbers.count(number)} times"
+
+
+def _wrong_undos(program, details, log):
+    """Unless the instance has completed, each step that has had its effect is undone, under one key."""
+    done = {each["number"] for each in log if each["event"] == "effect" and not each["fails"]}
+    due = done & program.undoable if details.status != "completed" else set()
+    undos = sorted(
+        number for number, _ in {(each["number"], each["key"]) for each in log if each["event"] == "undo"}
+    )
+    if undos != sorted(due):
+        yield f"steps {undos} were undone, and not {sorted(due)}"
 
 
 def _unfinished_compensations(details, log):

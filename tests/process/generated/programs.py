@@ -66,6 +66,37 @@ programs = st.one_of(
     st.tuples(st.just(True), blocks(True, 2)),
 )
 
+undoable_steps = st.fixed_dictionaries(
+    {
+        "function": st.sampled_from(["billing.create", "on_loop", "on_loop"]),
+        "fails": st.sampled_from(["never"] * 4 + ["at first", "always"]),
+        "takes": st.sampled_from([0, 0.02, 0.1, 0.3]),
+        "opaque": st.just(False),
+        "causes": st.sampled_from([None] * 8 + ["pause", "cancel", "crash", "late crash", "late crash"]),
+    }
+)
+
+
+def undoable_blocks(depth):
+    """Their steps add compensations. They cancel no task, as that could come between the two."""
+    kinds = [*[st.tuples(st.just("undoable"), undoable_steps)] * 2, st.tuples(st.just("sleep"), pauses)]
+    if depth:
+        block = undoable_blocks(depth - 1)
+        tasks = st.lists(block, min_size=2, max_size=3)
+        kinds += [
+            st.tuples(st.just("gather"), tasks, rarely),
+            st.tuples(st.just("gather"), tasks, st.just(False)),
+            st.tuples(st.just("background"), block, block, flags),
+            st.tuples(st.just("race"), tasks, st.just(False)),
+            st.tuples(st.just("finally"), block, block),
+        ]
+    return st.lists(st.one_of(kinds), min_size=1, max_size=2)
+
+
+undoable_programs = st.lists(undoable_blocks(1), min_size=2, max_size=3).map(
+    lambda tasks: (True, [("gather", tasks, False)])
+)
+
 HEAD = """
 import asyncio
 from worker import StepError
@@ -85,6 +116,7 @@ class Program:
     in_handlers: set = field(default_factory=set)
     publishes: set = field(default_factory=set)
     cheap: set = field(default_factory=set)
+    undoable: set = field(default_factory=set)
     crashes: int = 1
     """How many more of its steps may kill the worker."""
 
@@ -138,8 +170,8 @@ class Program:
 
     def _step_call(self, number, step):
         causes = step["causes"]
-        if causes == "crash":
-            causes, self.crashes = "crash" if self.crashes > 0 else None, self.crashes - 1
+        if causes in ("crash", "late crash"):
+            causes, self.crashes = causes if self.crashes > 0 else None, self.crashes - 1
         fails = "never" if step["function"] == "cheap" else step["fails"]
         if step["function"] == "cheap":
             self.cheap.add(number)
@@ -149,6 +181,12 @@ class Program:
     def _step(self, step):
         number = self._number()
         self._call(number, self._step_call(number, step))
+
+    def _undoable(self, step):
+        number = self._number()
+        self.undoable.add(number)
+        self._call(number, self._step_call(number, step))
+        self._line(f"ctx.add_compensation(undo, ctx.instance_id, {number})")
 
     def _publish(self, queue):
         number = self._number()

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import threading
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ __all__ = [
     "crm",
     "first_of",
     "on_loop",
+    "undo",
 ]
 
 app = App()
@@ -32,22 +34,29 @@ class Opaque:
         self.order = order
 
 
+def crash():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
 def begin(order):
     """Log the effect, and do what an operator or a fault does in the middle of it."""
     instance, number, fails, takes, causes = getattr(order, "order", order)
     this, outcome = current_step(), f"{number}:{os.urandom(4).hex()}"
-    note("effect", instance=instance, number=number, key=this.idempotency_key, outcome=outcome)
-    with suppress(FileExistsError, WorkerError):
-        if causes:
-            Path(os.environ[FOLDER], f"caused-{instance}-{number}").touch(exist_ok=False)
-            os.kill(os.getpid(), signal.SIGKILL) if causes == "crash" else getattr(app.client(), causes)(
-                instance
-            )
     failing = {
         "at first": this.attempt == 1,
         "until retried": not is_open(f"retried-{instance}"),
         "always": True,
     }.get(fails)
+    note("effect", instance=instance, number=number, key=this.idempotency_key, outcome=outcome, fails=failing)
+    with suppress(FileExistsError, WorkerError):
+        if causes:
+            Path(os.environ[FOLDER], f"caused-{instance}-{number}").touch(exist_ok=False)
+            if causes == "crash":
+                crash()
+            elif causes == "late crash":
+                threading.Timer(takes * 0.8, crash).start()
+            else:
+                getattr(app.client(), causes)(instance)
     return takes, ConnectionError(outcome) if failing else outcome
 
 
@@ -88,6 +97,11 @@ async def on_loop(order):
 @step(checkpoint=False)
 def cheap(order):
     return on_thread(order).partition(":")[0]
+
+
+async def undo(instance, number):
+    note("undo", instance=instance, number=number, key=current_step().idempotency_key)
+    await asyncio.sleep(0.02)
 
 
 @app.process
