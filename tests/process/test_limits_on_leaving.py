@@ -9,7 +9,7 @@ import pytest
 from tests.process.test_handlers_again import failing_again_after, in_a_group, until_retried
 from tests.process.test_retrying import failed, retried
 from tests.support.journal import is_open, note, pass_gate, until
-from worker import App, Limit, Retry, StepError, step
+from worker import App, Limit, Retry, RetryLaterError, StepError, step
 from worker.process.throttling import Throttle
 
 
@@ -103,6 +103,120 @@ def test_a_limit_still_cuts_off_its_step_when_another_has_failed_the_process(sta
 
     assert "TimeoutError" in stack.client.get(failed(stack, job)).error
     assert stack.journal.events() == ["hang", "hang"]
+
+
+@step(retry=Retry(attempts=1))
+def refuse():
+    pass_gate("refuse")
+    raise PermissionError
+
+
+@pytest.mark.parametrize("form", ["timeout", "wait_for", "nested"])
+def test_so_does_a_limit_around_the_gather_that_the_error_has_left(stack, form):
+    async def inner(ctx):
+        await asyncio.gather(ctx.step(hang))
+
+    async def job(ctx, body):
+        together = asyncio.gather(inner(ctx) if form == "nested" else ctx.step(hang), ctx.step(refuse))
+        async with asyncio.timeout(None if form == "wait_for" else 2):
+            await asyncio.wait_for(together, 2 if form == "wait_for" else None)
+
+    stack.journal.open("refuse")
+    assert "PermissionError" in stack.client.get(failed(stack, job)).error
+    assert stack.journal.events() == ["hang"]
+
+
+@pytest.mark.parametrize("around_all", [False, True])
+def test_a_step_that_has_ended_within_its_limit_is_undone_though_the_run_waits_longer(stack, around_all):
+    async def take(seconds):
+        await asyncio.sleep(seconds)
+
+    async def job(ctx, body):
+        async def pay():
+            async with asyncio.timeout(None if around_all else 2):
+                await ctx.step(take, 0.5)
+                ctx.add_compensation(note, "refund")
+
+        async with asyncio.timeout(2 if around_all else None):
+            await asyncio.gather(pay(), ctx.step(take, 3), ctx.step(refuse))
+
+    stack.journal.open("refuse")
+    failed(stack, job)
+    assert stack.journal.events() == ["refund"]
+
+
+@pytest.mark.parametrize("is_left", [True, False], ids=["left by the error", "still open"])
+def test_a_limit_spares_a_step_that_was_not_in_it(stack, is_left):
+    async def pay():
+        await asyncio.sleep(2)
+        note("paid")
+
+    async def order(ctx):
+        beside = asyncio.create_task(ctx.step(pay))
+        async with asyncio.timeout(1):
+            await asyncio.gather(ctx.step(refuse) if is_left else ctx.receive("go"))
+        await beside
+
+    async def job(ctx, body):
+        await (order(ctx) if is_left else asyncio.gather(order(ctx), ctx.step(refuse)))
+
+    stack.journal.open("refuse")
+    failed(stack, job)
+    assert stack.journal.events() == ["paid"]
+
+
+@pytest.mark.parametrize("around_all", [False, True])
+def test_a_limit_ends_the_attempts_of_a_step_that_a_crash_has_cut_short(stack, around_all):
+    def poll():
+        note("poll")
+        pass_gate("crashed")
+        raise RetryLaterError(2.1)
+
+    async def job(ctx, body):
+        polling = asyncio.wait_for(ctx.step(poll), None if around_all else 3)
+        await asyncio.wait_for(asyncio.gather(polling, ctx.step(refuse)), 3 if around_all else None)
+
+    app = App()
+    app.process(job)
+    worker = stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.journal.wait("poll")
+    stack.journal.open("refuse")
+    until(lambda: any(each.state == "failed" for each in stack.client.get(instance_id).steps))
+    worker.stop(grace=0)
+    stack.journal.open("crashed")
+    stack.embed(app)
+    assert "PermissionError" in stack.wait_status(instance_id, "failed").error
+    stack.wait_counts("job", waiting=0)
+
+
+@pytest.mark.parametrize("look_up_fails", [False, True])
+def test_a_retrys_limit_does_not_count_the_time_that_its_call_waits_for_the_replay(stack, look_up_fails):
+    @step(retry=Retry(attempts=1))
+    async def look_up():
+        if not is_open("mended"):
+            await asyncio.sleep(0.2 if look_up_fails else 60)
+            raise ConnectionError
+
+    async def charge():
+        await asyncio.sleep(2.5)
+        note("charged")
+
+    async def job(ctx, body):
+        async def ship():
+            await asyncio.wait_for(ctx.step(look_up), 1)
+            await ctx.step(note, "shipped")
+
+        async def pay():
+            try:
+                await ctx.step(charge)
+            finally:
+                await ctx.step(note, "told")
+
+        await in_a_group(ship(), pay())
+
+    retried(stack, failed(stack, job), "mended")
+    assert sorted(stack.journal.events()) == ["charged", "shipped", "told"]
 
 
 def test_a_limit_does_not_fire_for_a_step_that_a_pause_has_kept_from_beginning(stack):

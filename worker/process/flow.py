@@ -240,6 +240,10 @@ class Flow:
         """Wait for news of a call's wait, or for its deadline. The run leaves if that is all that it does."""
         assert call.bell is not None
         if self.standing.halt == "ended":
+            self.schedule().owner.pass_limits_on()
+            if call.branch.limited_until:
+                await call.bell.wait(seconds)  # in a later run, its time limit would start over
+                return None
             self.standing.take_back_end()
             self.leave_to_wait((call,))
             raise Unwind(self.standing.halt)

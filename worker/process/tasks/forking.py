@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from worker.process.instance import Instance
 
 
-class _Fork(OwnedTask):
+class ProcessTask(OwnedTask):
     def __init__(self, coroutine: Any, identity: str, **options: Any) -> None:
         self._hash = zlib.crc32(identity.encode())
         super().__init__(coroutine, **options)
@@ -54,8 +54,11 @@ def _fork(
     context = options["context"] = (options.get("context") or contextvars.copy_context()).copy()
     context.run(current_branch.set, branch)
     identity = instance.address.local + branch.suffix
-    task = branch.task = _Fork(_run(coroutine, branch, scheduler.cancelling), identity, **options)
+    running = _run(coroutine, branch, scheduler.cancelling)
+    running.__qualname__ = getattr(coroutine, "__qualname__", "task")  # type: ignore[attr-defined]  # for logs
+    task = branch.task = ProcessTask(running, identity, **options)
     task.branch = branch
+
     task.add_done_callback(lambda _: coroutine.close())  # in case it was cancelled before it began
     if instance.flow.unawaited:
         leave_to_task(instance, coroutine, branch)
@@ -70,8 +73,9 @@ async def _run(coroutine: Coroutine[Any, Any, Any], branch: Branch, cancelling: 
         await cancelling.hold_back(branch)
         raise
     except Exception as error:
-        if branch.flow is not None:
+        if branch.flow and branch.scheduler:
             branch.flow.failures.note_raised(error, branch.suffix)
+            branch.scheduler.owner.pass_limits_on(branch)
         raise
     branch.note_return()
     return result

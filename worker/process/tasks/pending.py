@@ -158,9 +158,12 @@ class Pending:
             call.driver = asyncio.Task(self._drive(call), context=call.context)
 
     def abandon(self, call: Call) -> None:
+        self.remove(call)
+        self.cut_off(call)
+
+    def cut_off(self, call: Call) -> None:
         """End the work for a call. A write that is under way is let finish."""
         call.abandoned = True
-        self.remove(call)
         if call.in_user_code and call.driver is not None:
             self._dying.add(call)
             call.driver.cancel()
@@ -191,14 +194,14 @@ class Pending:
         finally:
             self._on_hold.discard(call)
 
-    def limits_on(self, step: Call) -> "list[TimeLimit]":
-        limits = (each for each in self.limits.values() if not each.is_sleep)
-        return [each for each in limits if is_within(step.branch.suffix, each.branch.suffix)]
-
     def is_only_held_up(self, task: str) -> bool:
-        """Whether a task, with those that it has made, has a step on hold and none in flight."""
-        calls = [each for each in self.unfinished.values() if is_within(each.branch.suffix, task)]
-        is_held = any(each.has_effect and (each.key in self.held or each in self._on_hold) for each in calls)
+        """Whether a task, with its own tasks, has a call or an outcome on hold, and no step in flight."""
+        calls = [
+            each
+            for each in self.calls.values()
+            if not each.is_time_limit and is_within(each.branch.suffix, task)
+        ]
+        is_held = any(each.key in self.held or each in self._on_hold or each.outcome for each in calls)
         return is_held and not any(each.in_user_code for each in calls)
 
     def ring(self, wait: str | None) -> None:

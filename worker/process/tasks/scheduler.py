@@ -34,6 +34,7 @@ class Scheduler:
         self.cancelling = Cancelling(flow, self.owner)
         self._replay = Replay(flow, self.pending, self.owner, self.cancelling)
         self._flow = flow
+        self._was_replaying = flow.journal.order.head is not None
         self._winding_down: WindingDown | None = None
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
@@ -52,7 +53,10 @@ class Scheduler:
         branch = call.branch
         if call.outcome is None:
             self.pending.check_not_beside(call)
-        call.future = asyncio.get_running_loop().create_future()
+        loop = asyncio.get_running_loop()
+        call.future = loop.create_future()
+        if branch.limited_until and branch.limited_until < loop.time():
+            branch.limited_until = None
         if branch.task is asyncio.current_task():
             branch.call = call
         self.add(call)
@@ -82,7 +86,8 @@ class Scheduler:
             return
         flow, halt = self._flow, self._flow.standing.halt
         if call.in_user_code and halt in ("released", "paused"):
-            self._let_finish(call)
+            # The run is leaving, and a group may only have seen another task do so. A time limit still holds.
+            self.owner.pass_limits_on()
             return
         self.pending.abandon(call)
         if not halt:
@@ -92,16 +97,6 @@ class Scheduler:
                 call.drop()
         elif call.in_user_code and halt == "ended":  # or a retry would take it for cut short by a crash
             flow.journal.abandon(call)
-
-    def _let_finish(self, step: Call) -> None:
-        """The run is leaving, and a group may only have seen another task do so. A time limit still holds."""
-
-        def cut_off() -> None:
-            if step.in_user_code:
-                self.pending.abandon(step)
-
-        if ends := [each.when() for each in self.pending.limits_on(step)]:
-            asyncio.get_running_loop().call_at(min(ends), cut_off, context=contextvars.Context())
 
     def wake(self, wait: str | None) -> None:
         self.pending.ring(wait)
@@ -174,6 +169,10 @@ class Scheduler:
         call.hand_over()
 
     def _begin_held_calls(self) -> Halted:
+        if self._was_replaying:
+            self._was_replaying = False
+            for limit in self.pending.limits.values():
+                limit.start_over_if_held_up()
         is_draining = self._flow.is_draining
         self.pending.start(
             [each for each in self.pending.held.values() if not (is_draining and each.has_effect)]

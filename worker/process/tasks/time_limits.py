@@ -72,31 +72,27 @@ class TimeLimit(WaitCall):
         self.timeout = min(max(self._when - self._loop.time(), 0), MAX_WAIT)
         return await super().perform()
 
-    def outlast_run(self) -> None:
-        """A run that leaves hands over no outcome, but this must still cut off a step in flight."""
-        if self.outcome is not None or self.driver is not None:
+    def start_over_if_held_up(self, at_least: float = 0) -> bool:
+        """A call that a replay or a hand-over has kept from beginning or ending has not been too slow."""
+        is_running = not (self.is_sleep or self.outcome or self.driver)
+        if is_held_up := is_running and self._scheduler.pending.is_only_held_up(self.branch.suffix):
             self._timer.cancel()
-            has_passed = self.outcome is not None and self.position is None
-            self._timer = self._loop.call_at(0 if has_passed else self._when, self._on_time)
+            self._when = self._loop.time() + max(self._delay, at_least)
+            self._timer = self._loop.call_at(self._when, self._on_time)
+        return is_held_up
 
     def _on_time(self) -> None:
-        pending = self._scheduler.pending
-        if (
-            self.instance.flow.is_draining
-            and not self.is_sleep
-            and pending.is_only_held_up(self.branch.suffix)
-        ):
-            # A step that was kept from beginning has not been too slow.
-            self._when = self._loop.time() + max(self._delay, _LONG_SLEEP)
-            self._timer = self._loop.call_at(self._when, self._on_time)
+        pending, flow = self._scheduler.pending, self.instance.flow
+        if flow.standing.halt and not self.is_sleep:
+            return  # see winding_down.py
+        if (flow.is_draining or flow.journal.order.head) and self.start_over_if_held_up(_LONG_SLEEP):
             return
         is_contested = pending.has_ctx_calls or len(self._scheduler.owner.branches) > 1
-        if is_contested and not self.instance.standing.halt:
+        if is_contested and not flow.standing.halt:
             pending.finish(self, Record.instant("timeout"))
             self._scheduler.stillness.stir()
         else:  # it limits only real I/O, which is not recorded
-            if not self.instance.standing.halt:  # else the step that it cuts off must find it
-                pending.remove(self)
+            pending.remove(self)
             self.hand_over()
 
     def entry_for(self, outcome: Record) -> Record:

@@ -1,5 +1,6 @@
 """Ending every task of a run that has to leave, whatever they await."""
 
+import asyncio
 import logging
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -30,10 +31,20 @@ class WindingDown:
         if flow.standing.is_over:
             with suppress(Unwind):  # no later run would make these calls
                 pending.start(filter(self._is_still_due, pending.held.values()))
-        steps = (call for call in pending.working if call.has_effect)
-        for limit in {each: None for step in steps for each in pending.limits_on(step)}:
-            limit.outlast_run()
+        owner.pass_limits_on()
+        self._timers = [
+            asyncio.get_running_loop().call_at(deadline, self._cut_off, call)
+            for call in pending.working
+            if call.has_effect and (deadline := call.branch.limited_until)
+        ]
         pending.ring(None)
+
+    def _cut_off(self, step: Call) -> None:
+        """To fire the limit would also cancel the tasks that have yet to add a compensation."""
+        if step in self._pending.working and not step.abandoned:
+            if step.in_user_code and self._flow.standing.is_over:
+                self._flow.journal.abandon(step)
+            self._pending.cut_off(step)
 
     def _is_still_due(self, call: Call) -> bool:
         """A step that may have begun is finished, as it may need undoing. A failure drops one that waited."""
@@ -49,6 +60,8 @@ class WindingDown:
         owner = self._owner
         if self._pending.has_drivers:
             return False  # steps in flight finish, and are checkpointed
+        while self._timers:
+            self._timers.pop().cancel()
         if not self._cancels:
             # A task that joins others ends with them. That one, and one that is unwinding, may clean up.
             for branch, task in list(owner.blocked()):
