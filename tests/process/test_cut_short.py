@@ -1,6 +1,7 @@
 """At a failure or a cancel, the steps that a crash has cut short are finished, and no other step begins."""
 
 import asyncio
+import importlib
 import time
 
 import pytest
@@ -145,3 +146,36 @@ def test_the_main_lines_step_that_stood_in_line_at_a_crash_does_not_begin_after_
     stack.embed(app)
     stack.wait_status(instance_id, "cancelled")
     assert (paid(stack), refunds(stack)) == (["a 0"], ["refund slow"])
+
+
+SAME_NAMES = """
+from tests.process.test_cut_short import charge, note, until, is_open
+
+async def order(ctx, is_late):
+    if is_late:
+        note("waits")
+        await asyncio.to_thread(until, lambda: is_open("crashed"))
+        await ctx.step(note, "late")
+    else:
+        await ctx.step(charge, "crashed")
+"""
+
+
+def test_a_file_in_which_the_dead_worker_had_begun_no_step_is_not_taken_for_a_deploy(stack, monkeypatch):
+    monkeypatch.syspath_prepend(stack.folder)
+    for name in ("early_orders", "late_orders"):
+        (stack.folder / f"{name}.py").write_text(f"import asyncio  # {name}{SAME_NAMES}")
+    (stack.folder / "all_orders.py").write_text(
+        "import asyncio, early_orders, late_orders\n"
+        "async def job(ctx, is_late):\n"
+        "    await asyncio.create_task((late_orders if is_late else early_orders).order(ctx, is_late))\n"
+    )
+    app = App()
+    app.process(importlib.import_module("all_orders").job)
+    worker = stack.embed(app)
+    ids = [stack.client.start("job", is_late).id for is_late in (False, True)]
+    stack.journal.wait("charge"), stack.journal.wait("waits")
+    worker.stop(grace=0)
+    stack.journal.open("crashed")
+    stack.embed(app)
+    assert until(lambda: {stack.client.get(ids[1]).status} & {"paused", "completed"}) == {"completed"}

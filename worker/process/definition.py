@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import typing
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cached_property
 from types import CodeType
 from typing import Any, TypeAlias, TypedDict, TypeVar
 
@@ -28,6 +29,7 @@ from worker.model.settings import (
     Settings,
 )
 from worker.model.wording import as_advice, suggest
+from worker.process.journal import marks
 from worker.process.policy import MESSAGE_ID, Callback, Policy, refusal
 from worker.process.sources import Source
 
@@ -131,6 +133,11 @@ class Process:
                 self._check_tick(self.policy.schedule.payload)
         except DefinitionError as error:
             raise DefinitionError(f"process {self.name}: {error}") from None
+
+    @cached_property
+    def files(self) -> frozenset[str]:
+        """The marks of its file, and of those that it imports."""
+        return marks.of_files(self.function)
 
     @property
     def wrong_context(self) -> str | None:

@@ -68,7 +68,9 @@ class StepCall(Call):
         self.is_on_record = False
         """Whether a stored entry says that the idempotency key is this call's."""
         self._after = after = instance.last_step
-        self._marks = marks.of_step(definition.name, self.place, after, definition.options.checkpoint)
+        self._marks = marks.of_step(
+            definition.name, self.place, after, definition.options.checkpoint, instance.process.files
+        )
 
     def run(self) -> Coroutine[Any, Any, Any]:
         running = self.instance.flow.outcome(self)

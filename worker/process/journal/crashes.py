@@ -132,7 +132,7 @@ class Crash:
         return sorted(others, key=attrgetter("text"))
 
     def _is_this_code(self, code: DeadCode) -> bool:
-        return code.marks.issuperset(marks.of_files(self._instance.process.function))
+        return code.marks >= self._instance.process.files
 
     def _stopped_in_cheap_steps(self, new_to: Set[DeadCode]) -> set[DeadCode]:
         """After cheap steps: return the dead code that cannot have been in this call, or in one below it."""

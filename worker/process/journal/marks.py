@@ -35,7 +35,7 @@ class StepMarks(NamedTuple):
 
 
 _UNKNOWN_STEP = StepMarks(UNKNOWN, "")
-_of_steps: dict[tuple[str, Place, After, bool], StepMarks] = {}
+_of_steps: dict[tuple[str, Place, After, bool, frozenset[str]], StepMarks] = {}
 
 
 class Begun(NamedTuple):
@@ -89,15 +89,15 @@ class DeadCode(NamedTuple):
         return all(_of_file(line.file) in self.marks for line in source.lines_here())
 
 
-def of_step(name: str, place: Place, after: After, checkpoints: bool) -> StepMarks:
-    """Return the marks of the step that is being called."""
-    if (marks := _of_steps.get(key := (name, place, after, checkpoints))) is None:
+def of_step(name: str, place: Place, after: After, checkpoints: bool, files: frozenset[str]) -> StepMarks:
+    """Return the marks of the step that is being called. `files` has those of its process."""
+    if (marks := _of_steps.get(key := (name, place, after, checkpoints, files))) is None:
         if len(_of_steps) >= _MOST_STEPS:  # their names are made up as they go
             return _UNKNOWN_STEP
         repeats = place.has_twin or source.is_in_loop()
         begun = Begun(checksum(name), place.site, repeats, checksum(after[0]), after[2], not checkpoints)
         own = ":".join(f"{each:x}" for each in begun)
-        plain = " ".join([f"s:{own}", *sorted(map(_of_file, source.files_here()))])
+        plain = " ".join([f"s:{own}", *sorted(files.union(map(_of_file, source.files_here())))])
         is_never_usual = checkpoints and (after[2] or place.is_for_item)
         marks = _of_steps[key] = StepMarks(plain, "" if is_never_usual else f"{plain} u:{own}")
     return marks
@@ -119,9 +119,9 @@ def of_patch(name: str) -> str:
     return f"p:{checksum(name):x}:{source.locate(':patched').neighbours:x}"
 
 
-def of_files(function: Callable[..., object]) -> list[str]:
+def of_files(function: Callable[..., object]) -> frozenset[str]:
     """Return the marks of a process's files, as they were when first asked for."""
-    return [_of_file(path) for path, _ in source.files_of(function)]
+    return frozenset(_of_file(path) for path, _ in source.files_of(function))
 
 
 @cache

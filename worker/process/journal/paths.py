@@ -21,7 +21,7 @@ from worker.store.records import Record
 if TYPE_CHECKING:
     from worker.process.calls import Call
 
-_Index = dict[tuple[str, Mark], list[str]]
+_Index = dict[str, dict[Mark, list[str]]]
 """Keys by a task's suffix, and a mark of a call that it has made. Each list has the earliest last."""
 
 
@@ -97,7 +97,7 @@ class Paths:
     def _forsaken_at(
         self, path: tuple[source.Line, ...], task: str, call: "Call | None" = None
     ) -> Iterator[Forsaken]:
-        for turn in turns(path):
+        for turn in turns(path) if any(self._effects.get(task, {}).values()) else ():
             keys = self._first_left(self._effects, task, turn.rivals, self._chosen_after(task, turn))
             if turn.must_be_next:
                 keys = [key for key in keys if (self._entries[key].made or 0) <= self._order.handed]
@@ -130,7 +130,8 @@ class Paths:
                 yield Forsaken(key, False)
 
     def _first_left(self, index: _Index, task: str, marks: set[Mark], since: float = 0) -> list[str]:
-        left = (free(index.get((task, mark), []), self._ledger.taken) for mark in marks)
+        recorded = index.get(task, {})  # where many helpers share a name, the marks are far more
+        left = (free(recorded[mark], self._ledger.taken) for mark in recorded.keys() & marks)
         firsts = (
             next((key for key in keys if (self._entries[key].made or 0) >= since), None) for keys in left
         )
@@ -138,24 +139,27 @@ class Paths:
 
     @cached_property
     def _calls(self) -> _Index:
-        found: _Index = defaultdict(list)
+        found: _Index = defaultdict(lambda: defaultdict(list))
         for key, entry in sorted(self._entries.items(), key=lambda each: -(each[1].made or 0)):
             if not entry.site or is_loose(entry):
                 continue
             (name, task), _ = split_key(key)
-            found[task, entry.site].append(key)
-            found[task, name].append(key)
+            found[task][entry.site].append(key)
+            found[task][name].append(key)
             while task:
                 task, _, made = task.rpartition("@")
                 for mark in {name, made.rpartition(":")[0]}:
-                    found[task, mark].append(key)
+                    found[task][mark].append(key)
         return found
 
     @cached_property
     def _effects(self) -> _Index:
+        effects = {
+            key
+            for key, entry in self._entries.items()
+            if may_have_had_effect(key, entry) or self._cut_short(key)
+        }
         return {
-            where: [
-                key for key in keys if may_have_had_effect(key, self._entries[key]) or self._cut_short(key)
-            ]
-            for where, keys in self._calls.items()
+            task: {mark: [key for key in keys if key in effects] for mark, keys in recorded.items()}
+            for task, recorded in self._calls.items()
         }
