@@ -145,6 +145,51 @@ def test_a_step_that_has_ended_within_its_limit_is_undone_though_the_run_waits_l
     assert stack.journal.events() == ["refund"]
 
 
+async def pay_and_add_refund(ctx, seconds):
+    async def pay():
+        await asyncio.sleep(seconds)
+
+    await ctx.step(pay)
+    ctx.add_compensation(note, "refund")
+
+
+async def past_a_handled_error(ctx):
+    payment = asyncio.create_task(pay_and_add_refund(ctx, 2))
+    with suppress(StepError):
+        async with asyncio.timeout(1):
+            await asyncio.gather(payment, ctx.step(refuse))
+    await asyncio.gather(payment, ctx.step(refuse))
+
+
+async def polling(ctx):
+    payment = asyncio.create_task(pay_and_add_refund(ctx, 2))
+
+    async def poll():
+        while not payment.done():
+            await asyncio.wait([payment], timeout=1)
+
+    await asyncio.gather(poll(), ctx.step(refuse))
+
+
+async def with_a_watchdog(ctx):
+    async def watch():
+        tasks = [asyncio.create_task(each) for each in (pay_and_add_refund(ctx, 0.5), ctx.step(hang))]
+        for task in (await asyncio.wait(tasks, timeout=2))[1]:
+            task.cancel()
+
+    await asyncio.gather(watch(), ctx.step(refuse))
+
+
+@pytest.mark.parametrize("paying", [past_a_handled_error, polling, with_a_watchdog])
+def test_a_payment_that_no_limit_would_have_cancelled_is_finished_and_undone(stack, paying):
+    async def job(ctx, body):
+        await paying(ctx)
+
+    stack.journal.open("refuse")
+    failed(stack, job)
+    assert len(stack.journal.read("refund")) == 1
+
+
 @pytest.mark.parametrize("is_left", [True, False], ids=["left by the error", "still open"])
 def test_a_limit_spares_a_step_that_was_not_in_it(stack, is_left):
     async def pay():

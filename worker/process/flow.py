@@ -113,11 +113,12 @@ class Flow:
             self.scheduler = self.root.scheduler = Scheduler(self)
         return self.scheduler
 
-    async def end(self) -> None:
+    async def end(self, error: BaseException | None = None) -> None:
         """The process's function has ended. Return once all that it started has."""
+        self.has_failed = error is not None
         try:
             if self.scheduler is not None:
-                await self.scheduler.end()
+                await self.scheduler.end(error)
         finally:
             self._running = False
             self.unawaited.clear()
@@ -240,8 +241,8 @@ class Flow:
         """Wait for news of a call's wait, or for its deadline. The run leaves if that is all that it does."""
         assert call.bell is not None
         if self.standing.halt == "ended":
-            self.schedule().owner.pass_limits_on()
-            if call.branch.limited_until:
+            self.schedule().deadlines.note_open_limits()
+            if self.schedule().deadlines.of(call):
                 await call.bell.wait(seconds)  # in a later run, its time limit would start over
                 return None
             self.standing.take_back_end()

@@ -53,8 +53,7 @@ async def run(instance: Instance, argument: Any) -> Ending:
     if instance.journal.in_doubt and instance.standing.halt is None:
         with suppress(Unwind):
             instance.journal.check_no_doubts()
-    flow.has_failed = error is not None
-    await flow.end()
+    await flow.end(error)
     if instance.journal.records and instance.standing.is_over and flow.is_in_earnest:
         instance.patches.check_at_end()
 

@@ -37,8 +37,6 @@ class Branch:
     is_older_than_cancel = True
     is_past_limit = False
     """Whether a time limit of a task that made it has fired since the cancel."""
-    limited_until: float | None = None
-    """The end of a time limit around it. A run that leaves waits no longer for its step."""
     owes_cancel = False
     """Whether asyncio has asked to cancel it, and that waits for the compensation."""
     is_held_back = False
@@ -64,7 +62,6 @@ class Branch:
         forks = self._forks = self._forks or {}
         count = forks[name] = forks.get(name, 0) + 1
         child = Branch(flow, None, f"{self.suffix}@{name}:{count}")
-        child.limited_until = self.limited_until
         child.told, child.is_older_than_cancel = self.told, not self.told
         child.in_finally = flow.standing.cancel_requested and self.is_cleaning_up()
         child.is_made_in_loop = self.is_made_in_loop or (bool(flow.journal.records) and source.is_in_loop())

@@ -14,6 +14,7 @@ from worker.process.standing import Unwind
 from worker.process.tasks import awaiting
 from worker.process.tasks.branches import Branch
 from worker.process.tasks.owner import Owner
+from worker.store.records import Record
 from worker.store.writer import settle
 
 if TYPE_CHECKING:
@@ -38,7 +39,15 @@ class Cancelling:
         return any(each.is_older_than_cancel for each in self._owner.branches)
 
     def protects(self, branch: Branch) -> bool:
-        flow = self._flow
+        flow, call = self._flow, branch.call
+        if (
+            flow.has_failed
+            and flow.standing.halt
+            and call
+            and call.has_effect
+            and isinstance(call.outcome, Record)
+        ):
+            return True  # it has yet to get its step's outcome, and add the compensation
         is_exposed = self._overridden or flow.standing.halt or (branch.is_past_limit and not branch.told)
         return flow.cancel_seen and branch.is_older_than_cancel and not is_exposed
 

@@ -75,7 +75,7 @@ async def _run(coroutine: Coroutine[Any, Any, Any], branch: Branch, cancelling: 
     except Exception as error:
         if branch.flow and branch.scheduler:
             branch.flow.failures.note_raised(error, branch.suffix)
-            branch.scheduler.owner.pass_limits_on(branch)
+            branch.scheduler.deadlines.note_failure(branch, error)
         raise
     branch.note_return()
     return result

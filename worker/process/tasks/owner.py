@@ -1,7 +1,6 @@
 """The tasks and threads that a run owns, and which of them may go on without any outcome."""
 
 import asyncio
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,20 +27,13 @@ class Owner:
             self._threads.add(future)
             future.add_done_callback(self._threads.discard)
 
-    def pass_limits_on(self, failed: Branch | None = None) -> None:
-        """Give each task the time limits around it, which a leaving run or a failed task is about to drop."""
-        for limit in (each for each in self._pending.limits.values() if not each.is_sleep):
-            joined = list(self._joined_by(limit.branch))
-            within = [limit.branch, *joined] if failed is None else joined if failed in joined else []
-            for branch in within:
-                branch.limited_until = min(limit.when(), branch.limited_until or math.inf)
-
-    def _joined_by(self, branch: Branch) -> Iterator[Branch]:
+    def joined_by(self, branch: Branch) -> Iterator[Branch]:
+        """Yield the tasks that one awaits, itself or through others."""
         tasks = awaiting.awaited_tasks(branch.task) if branch.task and branch.call is None else None
         for inner in (getattr(each, "branch", None) for each in tasks or ()):
             if inner in self.branches:
                 yield inner
-                yield from self._joined_by(inner)
+                yield from self.joined_by(inner)
 
     def blocked(self) -> Iterator[tuple[Branch, awaiting.Task]]:
         """Yield the tasks that await neither a call nor other tasks."""

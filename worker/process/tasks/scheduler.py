@@ -14,6 +14,7 @@ from worker.process.standing import Unwind
 from worker.process.tasks import awaiting
 from worker.process.tasks.branches import Branch
 from worker.process.tasks.cancelling import Cancelling
+from worker.process.tasks.deadlines import Deadlines
 from worker.process.tasks.owner import Owner
 from worker.process.tasks.pending import Pending
 from worker.process.tasks.replay import Halted, Replay
@@ -32,6 +33,7 @@ class Scheduler:
         self.pending = Pending(flow, self.stillness)
         self.owner = Owner(flow.root, self.pending, self.stillness)
         self.cancelling = Cancelling(flow, self.owner)
+        self.deadlines = Deadlines(self.pending, self.owner)
         self._replay = Replay(flow, self.pending, self.owner, self.cancelling)
         self._flow = flow
         self._was_replaying = flow.journal.order.head is not None
@@ -53,10 +55,7 @@ class Scheduler:
         branch = call.branch
         if call.outcome is None:
             self.pending.check_not_beside(call)
-        loop = asyncio.get_running_loop()
-        call.future = loop.create_future()
-        if branch.limited_until and branch.limited_until < loop.time():
-            branch.limited_until = None
+        call.future = asyncio.get_running_loop().create_future()
         if branch.task is asyncio.current_task():
             branch.call = call
         self.add(call)
@@ -87,7 +86,7 @@ class Scheduler:
         flow, halt = self._flow, self._flow.standing.halt
         if call.in_user_code and halt in ("released", "paused"):
             # The run is leaving, and a group may only have seen another task do so. A time limit still holds.
-            self.owner.pass_limits_on()
+            self.deadlines.note_open_limits()
             return
         self.pending.abandon(call)
         if not halt:
@@ -102,8 +101,9 @@ class Scheduler:
         self.pending.ring(wait)
         self.stillness.stir()
 
-    async def end(self) -> None:
+    async def end(self, error: BaseException | None) -> None:
         """The main line has ended. Return once the other tasks have."""
+        self.deadlines.note_end(error)
         del self.owner.branches[self._flow.root]
         self.owner.main_is_over = True
         if not self._flow.cancel_seen:
@@ -133,7 +133,7 @@ class Scheduler:
                 self._go_on()
         if flow.standing.halt:
             self._winding_down = self._winding_down or WindingDown(
-                flow, self.pending, self.owner, self.stillness
+                flow, self.pending, self.owner, self.stillness, self.deadlines
             )
             if self._winding_down.go_on():
                 settle(self._ended, None)

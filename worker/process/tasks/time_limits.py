@@ -42,6 +42,8 @@ class TimeLimit(WaitCall):
 
     def __init__(self, instance: "Instance", delay: float, fire: Callable[..., object]) -> None:
         self.is_sleep = fire.func.__module__ == "asyncio.futures"  # type: ignore[attr-defined]
+        self.cancels = _setter() in ("wait_for", "reschedule")
+        """Whether it cancels what it limits. That of `wait` or `as_completed` only ends the waiting."""
         super().__init__(instance, f"{TIME_LIMIT}{'-sleep' * self.is_sleep}{_library(instance)}")
         # A task that sleeps again and again would wake its instance for ever.
         self.is_durable = not self.is_sleep or (delay >= _LONG_SLEEP and not self.branch.sleeps)
@@ -83,8 +85,8 @@ class TimeLimit(WaitCall):
 
     def _on_time(self) -> None:
         pending, flow = self._scheduler.pending, self.instance.flow
-        if flow.standing.halt and not self.is_sleep:
-            return  # see winding_down.py
+        if flow.standing.halt and self.cancels:
+            return  # see deadlines.py
         if (flow.is_draining or flow.journal.order.head) and self.start_over_if_held_up(_LONG_SLEEP):
             return
         is_contested = pending.has_ctx_calls or len(self._scheduler.owner.branches) > 1
@@ -105,6 +107,14 @@ class TimeLimit(WaitCall):
         self._timer.cancel()
         with self._scheduler.cancelling.overridden():
             self._context.run(self._fire)
+
+
+def _setter() -> str:
+    """Name the function of asyncio that is setting a timer."""
+    frame = sys._getframe()
+    while frame.f_back and not str(frame.f_globals.get("__name__")).startswith("asyncio."):
+        frame = frame.f_back
+    return frame.f_code.co_name
 
 
 def _library(instance: "Instance") -> str:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from worker.process.calls import Call
 from worker.process.forgotten import warn_of_unfinished
 from worker.process.standing import Unwind
+from worker.process.tasks.deadlines import Deadlines
 from worker.process.tasks.owner import Owner
 from worker.process.tasks.pending import Pending
 from worker.process.tasks.stillness import Stillness
@@ -22,7 +23,9 @@ _MAX_CANCELS = 3
 
 
 class WindingDown:
-    def __init__(self, flow: "Flow", pending: Pending, owner: Owner, stillness: Stillness) -> None:
+    def __init__(
+        self, flow: "Flow", pending: Pending, owner: Owner, stillness: Stillness, deadlines: Deadlines
+    ) -> None:
         self._flow = flow
         self._pending = pending
         self._owner = owner
@@ -31,11 +34,11 @@ class WindingDown:
         if flow.standing.is_over:
             with suppress(Unwind):  # no later run would make these calls
                 pending.start(filter(self._is_still_due, pending.held.values()))
-        owner.pass_limits_on()
+        deadlines.note_open_limits()
         self._timers = [
             asyncio.get_running_loop().call_at(deadline, self._cut_off, call)
             for call in pending.working
-            if call.has_effect and (deadline := call.branch.limited_until)
+            if call.has_effect and (deadline := deadlines.of(call))
         ]
         pending.ring(None)
 
