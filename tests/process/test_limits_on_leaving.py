@@ -10,6 +10,7 @@ from tests.process.test_handlers_again import failing_again_after, in_a_group, u
 from tests.process.test_retrying import failed, retried
 from tests.support.journal import is_open, note, pass_gate, until
 from worker import App, Limit, Retry, RetryLaterError, StepError, step
+from worker.process.tasks import winding_down
 from worker.process.throttling import Throttle
 
 
@@ -188,6 +189,21 @@ def test_a_payment_that_no_limit_would_have_cancelled_is_finished_and_undone(sta
     stack.journal.open("refuse")
     failed(stack, job)
     assert len(stack.journal.read("refund")) == 1
+
+
+def test_the_worker_says_when_a_step_with_no_limit_holds_up_a_failure(stack, monkeypatch, caplog):
+    async def job(ctx, body):
+        await asyncio.gather(ctx.step(pass_gate, "end"), ctx.step(refuse))
+
+    monkeypatch.setattr(winding_down, "_LONG_WAIT", 0.1)
+    stack.journal.open("refuse")
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    until(lambda: "its step pass_gate is still running" in caplog.text)
+    stack.journal.open("end")
+    stack.wait_status(instance_id, "failed")
 
 
 @pytest.mark.parametrize("is_left", [True, False], ids=["left by the error", "still open"])

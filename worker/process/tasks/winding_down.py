@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("worker")
 
 _MAX_CANCELS = 3
+_LONG_WAIT = 30.0
 
 
 class WindingDown:
@@ -40,7 +41,17 @@ class WindingDown:
             for call in pending.working
             if call.has_effect and (deadline := deadlines.of(call))
         ]
+        if flow.standing.is_over and pending.working:
+            self._timers.append(asyncio.get_running_loop().call_later(_LONG_WAIT, self._warn_of_steps))
         pending.ring(None)
+
+    def _warn_of_steps(self) -> None:
+        for step in (each for each in self._pending.working if each.has_effect):
+            self._flow.host.warn_once(
+                f"process {step.instance.process.name} has ended, but its step {step.name} is still running, "
+                "and the instance and its compensations wait for that. If it can hang, give it a timeout",
+                "step_stays",
+            )
 
     def _cut_off(self, step: Call) -> None:
         """To fire the limit would also cancel the tasks that have yet to add a compensation."""
