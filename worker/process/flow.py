@@ -83,15 +83,11 @@ class Flow:
 
     @property
     def is_draining(self) -> bool:
-        """Whether it hands over once its steps in flight end. Until then, timers and groups must work."""
-        if self.scheduler is None or self.standing.halt or not self.must_hand_over:
-            return False
-        return any(each.in_user_code for each in self.scheduler.pending.working)
+        return self.scheduler is not None and self.scheduler.pending.draining.is_on
 
-    async def hold_while_draining(self, call: "Call") -> None:
-        """Keep a step from its next attempt, which would halt the run."""
-        while self.is_draining and not call.abandoned:
-            await self.schedule().pending.hold(call)
+    async def hold_while_draining(self, step: "Call") -> None:
+        if self.scheduler is not None:
+            await self.scheduler.pending.draining.hold(step)
 
     @property
     def linger(self) -> float:
@@ -241,8 +237,7 @@ class Flow:
         """Wait for news of a call's wait, or for its deadline. The run leaves if that is all that it does."""
         assert call.bell is not None
         if self.standing.halt == "ended":
-            self.schedule().deadlines.note_open_limits()
-            if self.schedule().deadlines.of(call):
+            if self.schedule().deadlines.of([call]):
                 await call.bell.wait(seconds)  # in a later run, its time limit would start over
                 return None
             self.standing.take_back_end()

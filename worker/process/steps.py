@@ -1,7 +1,6 @@
 """Running a step: its attempts, its progress and its outcome."""
 
 import asyncio
-import inspect
 import os
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
@@ -10,14 +9,12 @@ from typing import Any
 
 from worker.codec import decode, round_trip
 from worker.model.errors import CodecError, RetryLaterError, StepError, StepInterruptedError, UsageError
-from worker.process import around, raising
+from worker.process import attempts, raising
 from worker.process.calls import AbandonedError, Call, NotBegunError
 from worker.process.errors import describe_error, has_timed_out
 from worker.process.fork_guard import end_child
 from worker.process.instance import Instance, running_step
-from worker.process.journal import marks
-from worker.process.journal.crashes import Nearness
-from worker.process.journal.entries import IN_FLIGHT
+from worker.process.journal import crashes, marks
 from worker.process.journal.failures import drop_tracebacks
 from worker.process.journal.identity import Digests
 from worker.process.journal.mismatches import MismatchError
@@ -26,7 +23,6 @@ from worker.process.running import RunningStep
 from worker.process.standing import Unwind
 from worker.process.step_options import StepDefinition
 from worker.process.tasks.branches import current_branch
-from worker.process.threads import StepThreads
 from worker.process.throttling import Throttle
 from worker.process.waits import MAX_WAIT, drop_wait, duration, rest_until, until_closed
 from worker.store.records import CUT_SHORT, PROGRESS, Failure, Record, now_ms
@@ -47,7 +43,7 @@ class StepCall(Call):
     held_up: RunningStep | None = None
     """An attempt that has asked for that key, and not got it."""
     progress: bytes | None = None
-    _throttle: Throttle | None = None
+    throttle: Throttle | None = None
     _live: tuple[Any] | None = None
     """What the function returned in this run, already through the codec."""
 
@@ -64,7 +60,7 @@ class StepCall(Call):
         Call.__init__(self, instance, definition.name, definition.what, identity, place)
         self.definition = definition
         self.work = work
-        self.progress = self._throttle = self._live = None
+        self.progress = self.throttle = self._live = None
         self.is_on_record = False
         """Whether a stored entry says that the idempotency key is this call's."""
         self._after = after = instance.last_step
@@ -105,7 +101,11 @@ class StepCall(Call):
     async def perform(self) -> Record:
         instance, entry, record = self.instance, self.entry, None
         options, standing, journal = self.definition.options, instance.standing, instance.journal
-        spare = bool(standing.in_doubt or journal.records) and self._spare_after_crash()
+        spare = False  # whether its first attempt comes before a cancel
+        if standing.in_doubt or journal.records:
+            if self.may_have_begun:  # it gets all its attempts, so that the process knows what to undo
+                self.was_cut_short = self.is_spared = True
+            spare = self.was_cut_short or crashes.is_on_the_way(self)
         if journal.records and (saved := journal.records.get(PROGRESS + self.key)):
             self.progress = saved.value
         if entry is not None:
@@ -125,8 +125,8 @@ class StepCall(Call):
             if standing.cancel_requested and self.is_cancellable and not spare:
                 return await self.interrupt()
             if options.limit:
-                self._throttle = self._throttle or Throttle(self, options.limit)
-                self._throttle.spares_attempt = spare
+                self.throttle = self.throttle or Throttle(self, options.limit)
+                self.throttle.spares_attempt = spare
             record = await self._attempt(record)
             if standing.in_doubt and options.checkpoint:
                 instance.crash.settle(self)
@@ -140,38 +140,9 @@ class StepCall(Call):
             spare, self.is_on_record = False, True
         return record
 
-    def _spare_after_crash(self) -> bool:
-        """Return whether its first attempt comes before a cancel.
-
-        A step that a crash may have cut short gets all its attempts, so that the process knows what to
-        compensate for. Those on the way to it get one.
-        """
-        if self.may_have_begun:
-            self.was_cut_short = self.is_spared = True
-            return True
-        near = self._open_nearness
-        return near is not None and (
-            near.leads_there or not (near.new_to or self.instance.journal.order.head)
-        )
-
     @property
     def may_have_begun(self) -> bool:
-        was_running = self.entry is not None and self.entry.state in IN_FLIGHT
-        near = self._open_nearness
-        return (
-            was_running
-            or CUT_SHORT + self.key in self.instance.journal.records
-            or bool(near and near.begun_by)
-        )
-
-    @property
-    def _open_nearness(self) -> Nearness | None:
-        """None if the journal settles it. In a task, or with an entry, a step stores that it begins."""
-        near = self.nearness if self.instance.standing.in_doubt else None
-        would_show = (self.branch.suffix and not self.is_cheap) or (
-            self.entry and self.entry.state == "retrying"
-        )
-        return None if near and would_show and near.is_in_known_code else near
+        return crashes.may_have_begun(self)
 
     def drop(self) -> None:
         if self.wait is not None:
@@ -208,7 +179,7 @@ class StepCall(Call):
     async def _attempt(self, before: Record | None) -> Record:
         instance, options = self.instance, self.definition.options
         started, number = (before.started, before.attempts + 1) if before else (now_ms(), 1)
-        if throttle := self._throttle:
+        if throttle := self.throttle:
             try:
                 throttle.find_key()
             except UsageError as fault:
@@ -253,7 +224,7 @@ class StepCall(Call):
     def _note_failure(self, error: BaseException, started: float, number: int) -> Record:
         delay: float | None = None
         if isinstance(error, RetryLaterError):
-            delay, number = 0 if self._throttle else _pause_for(error), number - 1  # its limit waits
+            delay, number = 0 if self.throttle else _pause_for(error), number - 1  # its limit waits
         elif isinstance(error, self.definition.options.raises) and not has_timed_out(error):
             try:
                 outcome = 0 if self.is_compensation else raising.packed_exception(error)
@@ -296,7 +267,7 @@ class StepCall(Call):
         self.in_user_code = True
         try:
             if instance.host.hooks.around_step:
-                return await self._call_beside_hooks(running), None
+                return await attempts.beside_hooks(self, running), None
             return await self.call_work(self.definition.options.timeout), None
         except BaseException as raised:
             error = raised
@@ -313,42 +284,9 @@ class StepCall(Call):
             running_step.reset(outer[0])
             current_branch.reset(outer[1])
 
-    def _call_beside_hooks(self, running: RunningStep) -> Awaitable[Any]:
-        for check in self.instance.host.hooks.before_step:
-            check()
-        hooks = list(filter(inspect.isasyncgenfunction, self.instance.host.hooks.around_step))
-        attempt = partial(self.call_work, self.definition.options.timeout)
-        if self.definition.is_async or not hooks:
-            return attempt()
-        return around.beside_hooks(attempt, hooks, running, self.instance.lane)
-
     def call_work(self, timeout: float | None) -> Awaitable[Any]:
         """Do the work of one attempt."""
-        instance, work, is_async = self.instance, self.work, self.definition.is_async
-        hooks = instance.host.hooks.around_step
-        if not is_async:
-            work = partial(self._if_covered, work)
-        elif hooks or self._throttle or not instance.process.is_async:
-            work = partial(self._await_if_covered, work)
-        if hooks:
-            work = partial(around.inside_hooks, work, is_async, hooks, running_step.get())
-        if not is_async and (flow := instance.flow).threads is not None:
-            return self._call_and_outwait(work, timeout)
-        if not is_async and self.driver is not None:
-            flow.side_threads = flow.side_threads or StepThreads(instance.lane)
-            work = flow.side_threads.watch(work, timeout)
-        return instance.lane.call(work, is_async, timeout, self.name)
-
-    def _if_covered(self, work: Callable[[], Any]) -> Any:
-        """Look at the lease again where the step runs, as its turn there, or a hook, can take long."""
-        if not self.instance.checkpoints.is_covered:
-            raise NotBegunError  # the lease may have ended meanwhile
-        if self._throttle and not self._throttle.begins_in_time():
-            raise NotBegunError
-        return work()
-
-    async def _await_if_covered(self, work: Callable[[], Any]) -> Any:
-        return await self._if_covered(work)
+        return attempts.in_lane(self, timeout)
 
     def _is_from_outside(self, error: BaseException) -> bool:
         """Whether the step was stopped, as opposed to having failed."""
@@ -357,16 +295,6 @@ class StepCall(Call):
         task = self.branch.task
         cancelled = self.abandoned or (self.driver is None and task is not None and task.cancelling() > 0)
         return cancelled and isinstance(error, asyncio.CancelledError)
-
-    async def _call_and_outwait(self, work: Callable[[], Any], timeout: float | None) -> Any:
-        """Let no later attempt overlap a thread that has timed out."""
-        assert self.instance.flow.threads is not None
-        job = self.instance.flow.threads.watch(work)
-        try:
-            return await self.instance.lane.call(job, False, timeout, self.name)
-        except TimeoutError:
-            await job.ended()
-            raise
 
     async def _back_off(self, record: Record) -> bool:
         """Wait for the next attempt. Returns False if a cancel arrives instead."""

@@ -14,7 +14,6 @@ from worker.model.wording import suggest
 from worker.process.confirming import UNSURE_CONFIRM
 from worker.process.definition import is_async
 from worker.process.host import Hooks
-from worker.process.journal import marks
 from worker.process.policy import Policy
 from worker.process.step_options import limit_names
 from worker.runtime.core import Core, log
@@ -90,7 +89,7 @@ class Engine:
         self._warn_of_unused_settings()
         self._warn_of_annotations()
         for process in core.catalog.versions:
-            marks.of_files(process.function)  # now, as a deploy may write over them
+            _ = process.files  # now, as a deploy may write over them
         await self._check_redis()
         await core.broker.connect()
         await _patiently(self._check_rabbit)

@@ -16,7 +16,7 @@ from worker.process.reading import source
 from worker.process.reading.branching import turns
 from worker.process.reading.source import checksum
 from worker.process.reading.stages import Mark
-from worker.store.records import ACCEPTED, DOUBT, PATCH, Record
+from worker.store.records import ACCEPTED, CUT_SHORT, DOUBT, PATCH, Record
 
 if TYPE_CHECKING:
     from worker.process.calls import Call
@@ -214,6 +214,28 @@ class Crash:
                     (field, patched),
                 )
             )
+
+
+def may_have_begun(step: "Call") -> bool:
+    """Whether a crash may have cut an attempt short."""
+    was_running = step.entry is not None and step.entry.state in IN_FLIGHT
+    near = _open_nearness(step)
+    return (
+        was_running or CUT_SHORT + step.key in step.instance.journal.records or bool(near and near.begun_by)
+    )
+
+
+def is_on_the_way(step: "Call") -> bool:
+    """Whether a step must run for the process to come to one that a crash may have cut short."""
+    near = _open_nearness(step)
+    return near is not None and (near.leads_there or not (near.new_to or step.instance.journal.order.head))
+
+
+def _open_nearness(step: "Call") -> Nearness | None:
+    """None if the journal settles it. In a task, or with an entry, a step stores that it begins."""
+    near = step.nearness if step.instance.standing.in_doubt else None
+    would_show = (step.branch.suffix and not step.is_cheap) or (step.entry and step.entry.state == "retrying")
+    return None if near and would_show and near.is_in_known_code else near
 
 
 def _verdict(code: DeadCode) -> str:

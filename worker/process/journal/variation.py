@@ -73,7 +73,7 @@ def times_in(call: Made) -> set[int]:
 def unsure_in(entry: Record, call: "Call") -> set[int]:
     """Return the places of the values that are not known to be an entry's, and can say what a call is for."""
     stored, made = split(entry.checksums), split(call.digests.checksums)
-    fresh = set(fresh_in(call.digests))
+    fresh = set(call.fresh or fresh_in(call.digests))
     if len(stored) != len(made):
         return {at for at, each in enumerate(made) if each not in stored} - fresh
     if call.fresh:  # in a loop, the entry may be that of another item, which had a value of its own there

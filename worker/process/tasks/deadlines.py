@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from worker.process.calls import Call
@@ -28,9 +28,10 @@ class Deadlines:
         self._ends: defaultdict[Branch, float] = defaultdict(lambda: math.inf)
         self._left: list[_Left] = []
 
-    def of(self, step: Call) -> float | None:
-        """By the loop's clock."""
-        return self._ends.get(step.branch)
+    def of(self, steps: Iterable[Call]) -> dict[Call, float]:
+        """Return the deadlines of those that have one, by the loop's clock."""
+        self.note_open_limits()
+        return {each: self._ends[each.branch] for each in steps if each.branch in self._ends}
 
     def note_open_limits(self) -> None:
         """The run is leaving, and its tasks drop their limits as they unwind."""
@@ -45,7 +46,7 @@ class Deadlines:
 
     def note_end(self, error: BaseException | None) -> None:
         """The limits that the process's own error has left still hold. One that it has handled frees them."""
-        ending = set(map(id, causes(error))) if error and self._left else ()
+        ending = set(map(id, causes(error, implicit=False))) if error and self._left else ()
         for left in (each for each in self._left if id(each.error) in ending):
             for branch, call in left.within.items():
                 if (call and branch.call is call) or left.ends > asyncio.get_running_loop().time():

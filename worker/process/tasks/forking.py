@@ -58,7 +58,6 @@ def _fork(
     running.__qualname__ = getattr(coroutine, "__qualname__", "task")  # type: ignore[attr-defined]  # for logs
     task = branch.task = ProcessTask(running, identity, **options)
     task.branch = branch
-
     task.add_done_callback(lambda _: coroutine.close())  # in case it was cancelled before it began
     if instance.flow.unawaited:
         leave_to_task(instance, coroutine, branch)

@@ -27,13 +27,17 @@ class Owner:
             self._threads.add(future)
             future.add_done_callback(self._threads.discard)
 
-    def joined_by(self, branch: Branch) -> Iterator[Branch]:
-        """Yield the tasks that one awaits, itself or through others."""
-        tasks = awaiting.awaited_tasks(branch.task) if branch.task and branch.call is None else None
-        for inner in (getattr(each, "branch", None) for each in tasks or ()):
-            if inner in self.branches:
-                yield inner
-                yield from self.joined_by(inner)
+    def joined_by(self, branch: Branch) -> set[Branch]:
+        """Return the tasks that one awaits, itself or through others."""
+        joined, waiting = set[Branch](), [branch]
+        while waiting:
+            outer = waiting.pop()
+            tasks = awaiting.awaited_tasks(outer.task) if outer.task and outer.call is None else None
+            inner = (getattr(each, "branch", None) for each in tasks or ())
+            new = {each for each in inner if each in self.branches and each not in joined}
+            joined |= new
+            waiting += new
+        return joined
 
     def blocked(self) -> Iterator[tuple[Branch, awaiting.Task]]:
         """Yield the tasks that await neither a call nor other tasks."""

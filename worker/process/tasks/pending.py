@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, cast
 
 from worker.model.errors import DuplicateError, UsageError
 from worker.process.calls import AbandonedError, Call
-from worker.process.journal.keys import is_within
 from worker.process.standing import Unwind
 from worker.process.tasks.branches import current_branch
+from worker.process.tasks.draining import Draining
 from worker.process.tasks.stillness import Stillness
 from worker.store.records import Record, now_ms
 
@@ -37,10 +37,10 @@ class Pending:
         self.resting: dict[Call, None] = {}
         self.lined_up: deque[Call] = deque()
         """Calls that have taken a position in this run, in its order."""
+        self.draining = Draining(flow, self)
         self._unplaced: list[tuple[float, int, Call]] = []
         """Calls whose outcome is safe, and takes its position when it is handed over. The oldest is first."""
         self._by_wait: defaultdict[str | None, set[Call]] = defaultdict(set)
-        self._on_hold: set[Call] = set()
         self._dying: set[Call] = set()
         self._early: set[Call] = set()
         """New calls that were made in the middle of the replay."""
@@ -157,14 +157,12 @@ class Pending:
             self.working.add(call)
             call.driver = asyncio.Task(self._drive(call), context=call.context)
 
-    def abandon(self, call: Call) -> None:
-        self.remove(call)
-        self.cut_off(call)
-
     def cut_off(self, call: Call) -> None:
         """End the work for a call. A write that is under way is let finish."""
         call.abandoned = True
         if call.in_user_code and call.driver is not None:
+            if self._flow.standing.halt == "ended":  # or a retry would take it for cut short by a crash
+                self._flow.journal.abandon(call)
             self._dying.add(call)
             call.driver.cancel()
         elif call.bell is not None:
@@ -185,24 +183,6 @@ class Pending:
                 del self._by_wait[wait]
             del self.resting[call]
             self.working.add(call)
-
-    async def hold(self, call: Call) -> None:
-        call.bell = call.instance.lane.bell()
-        self._on_hold.add(call)
-        try:
-            await call.bell.wait(None)
-        finally:
-            self._on_hold.discard(call)
-
-    def is_only_held_up(self, task: str) -> bool:
-        """Whether a task, with its own tasks, has a call or an outcome on hold, and no step in flight."""
-        calls = [
-            each
-            for each in self.calls.values()
-            if not each.is_time_limit and is_within(each.branch.suffix, task)
-        ]
-        is_held = any(each.key in self.held or each in self._on_hold or each.outcome for each in calls)
-        return is_held and not any(each.in_user_code for each in calls)
 
     def ring(self, wait: str | None) -> None:
         """Wake the calls that rest in a wait, or all. One that is at work may be about to rest in it."""
@@ -225,12 +205,7 @@ class Pending:
         finally:
             self.working.discard(call)
             self._dying.discard(call)
-            if (
-                call.has_effect
-                and (self._on_hold or self._flow.must_hand_over)
-                and not self._flow.is_draining
-            ):
-                self.ring(None)  # the others have gone on, or been held, for its sake
+            self.draining.note_end(call)
             self._stillness.note_progress()
 
 

@@ -88,14 +88,13 @@ class Scheduler:
             # The run is leaving, and a group may only have seen another task do so. A time limit still holds.
             self.deadlines.note_open_limits()
             return
-        self.pending.abandon(call)
+        self.pending.remove(call)
+        self.pending.cut_off(call)
         if not halt:
             flow.failures.note_abandoned(call)
             began = call.entry is not None or call.driver is not None or call.outcome is not None
             if began and flow.journal.abandon(call):
                 call.drop()
-        elif call.in_user_code and halt == "ended":  # or a retry would take it for cut short by a crash
-            flow.journal.abandon(call)
 
     def wake(self, wait: str | None) -> None:
         self.pending.ring(wait)
@@ -173,10 +172,7 @@ class Scheduler:
             self._was_replaying = False
             for limit in self.pending.limits.values():
                 limit.start_over_if_held_up()
-        is_draining = self._flow.is_draining
-        self.pending.start(
-            [each for each in self.pending.held.values() if not (is_draining and each.has_effect)]
-        )
+        self.pending.start(self.pending.draining.free_to_begin())
         return Halted.BUSY if self.pending.is_busy else Halted.IDLE
 
     def _when_idle(self) -> None:

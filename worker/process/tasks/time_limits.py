@@ -42,9 +42,10 @@ class TimeLimit(WaitCall):
 
     def __init__(self, instance: "Instance", delay: float, fire: Callable[..., object]) -> None:
         self.is_sleep = fire.func.__module__ == "asyncio.futures"  # type: ignore[attr-defined]
-        self.cancels = _setter() in ("wait_for", "reschedule")
+        setter, caller = _origin()
+        self.cancels = setter in ("wait_for", "reschedule")
         """Whether it cancels what it limits. That of `wait` or `as_completed` only ends the waiting."""
-        super().__init__(instance, f"{TIME_LIMIT}{'-sleep' * self.is_sleep}{_library(instance)}")
+        super().__init__(instance, f"{TIME_LIMIT}{'-sleep' * self.is_sleep}{_library(caller, instance)}")
         # A task that sleeps again and again would wake its instance for ever.
         self.is_durable = not self.is_sleep or (delay >= _LONG_SLEEP and not self.branch.sleeps)
         self.branch.sleeps += self.is_sleep
@@ -77,7 +78,7 @@ class TimeLimit(WaitCall):
     def start_over_if_held_up(self, at_least: float = 0) -> bool:
         """A call that a replay or a hand-over has kept from beginning or ending has not been too slow."""
         is_running = not (self.is_sleep or self.outcome or self.driver)
-        if is_held_up := is_running and self._scheduler.pending.is_only_held_up(self.branch.suffix):
+        if is_held_up := is_running and self._scheduler.pending.draining.holds_up(self.branch.suffix):
             self._timer.cancel()
             self._when = self._loop.time() + max(self._delay, at_least)
             self._timer = self._loop.call_at(self._when, self._on_time)
@@ -109,19 +110,18 @@ class TimeLimit(WaitCall):
             self._context.run(self._fire)
 
 
-def _setter() -> str:
-    """Name the function of asyncio that is setting a timer."""
-    frame = sys._getframe()
-    while frame.f_back and not str(frame.f_globals.get("__name__")).startswith("asyncio."):
+def _origin() -> tuple[str, FrameType | None]:
+    """Name the function of asyncio that is setting a timer, and return the frame that has led to that."""
+    setter, frame = "", sys._getframe().f_back
+    while frame and (module := str(frame.f_globals.get("__name__"))).startswith(("asyncio.", "worker.")):
+        if module.startswith("asyncio."):
+            setter = setter or frame.f_code.co_name
         frame = frame.f_back
-    return frame.f_code.co_name
+    return setter, frame
 
 
-def _library(instance: "Instance") -> str:
+def _library(frame: FrameType | None, instance: "Instance") -> str:
     """Name the library that sets a timer for its own I/O, so that its timers are counted apart."""
-    frame: FrameType | None = sys._getframe()
-    while frame and str(frame.f_globals.get("__name__")).startswith(("asyncio.", "worker.")):
-        frame = frame.f_back
     if frame is None or "-packages" not in frame.f_code.co_filename:
         return ""
     package = str(frame.f_globals.get("__name__")).partition(".")[0]

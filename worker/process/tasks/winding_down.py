@@ -35,11 +35,9 @@ class WindingDown:
         if flow.standing.is_over:
             with suppress(Unwind):  # no later run would make these calls
                 pending.start(filter(self._is_still_due, pending.held.values()))
-        deadlines.note_open_limits()
         self._timers = [
-            asyncio.get_running_loop().call_at(deadline, self._cut_off, call)
-            for call in pending.working
-            if call.has_effect and (deadline := deadlines.of(call))
+            asyncio.get_running_loop().call_at(deadline, self._cut_off, step)
+            for step, deadline in deadlines.of(each for each in pending.working if each.has_effect).items()
         ]
         if flow.standing.is_over and pending.working:
             self._timers.append(asyncio.get_running_loop().call_later(_LONG_WAIT, self._warn_of_steps))
@@ -56,8 +54,6 @@ class WindingDown:
     def _cut_off(self, step: Call) -> None:
         """To fire the limit would also cancel the tasks that have yet to add a compensation."""
         if step in self._pending.working and not step.abandoned:
-            if step.in_user_code and self._flow.standing.is_over:
-                self._flow.journal.abandon(step)
             self._pending.cut_off(step)
 
     def _is_still_due(self, call: Call) -> bool:
