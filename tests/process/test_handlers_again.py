@@ -8,7 +8,7 @@ import pytest
 
 from tests.process.test_retrying import effect, failed, retried, shaky
 from tests.support.journal import is_open, note, pass_gate, until
-from worker import App, Retry, StepError, step
+from worker import App, InstanceCancelledError, Retry, StepError, step
 
 
 @step(retry=Retry(attempts=1))
@@ -500,6 +500,33 @@ def test_a_cancel_that_came_too_late_arrives_at_the_retry(stack):
     stack.wait_status(instance_id, "failed")
     retried(stack, instance_id, "a", status="cancelled")
     assert stack.journal.events().count("a") == 1
+
+
+@pytest.mark.parametrize("amount", ["all", "the rest"])
+def test_that_cancel_does_not_refund_again_in_a_block_of_its_own(stack, amount):
+    def job(ctx, body):
+        try:
+            ctx.step(shaky, "a")
+        except StepError:
+            ctx.step(refund, "all")
+            note("handling")
+            ctx.step(pass_gate, "go")
+            raise
+        except InstanceCancelledError:
+            ctx.step(refund, amount)
+            raise
+
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.journal.wait("handling")
+    stack.client.cancel(instance_id)
+    stack.journal.open("go")
+    stack.wait_status(instance_id, "failed")
+    retried(stack, instance_id, status="paused")
+    stack.client.resume(instance_id)
+    stack.wait_status(instance_id, "cancelled")
 
 
 def test_a_message_of_one_word_may_be_an_id(stack):

@@ -162,6 +162,14 @@ async def past_a_handled_error(ctx):
     await asyncio.gather(payment, ctx.step(refuse))
 
 
+async def to_another_error(ctx):
+    try:
+        async with asyncio.timeout(1):
+            await asyncio.gather(pay_and_add_refund(ctx, 2), ctx.step(refuse))
+    except StepError:
+        await ctx.step(refuse)
+
+
 async def polling(ctx):
     payment = asyncio.create_task(pay_and_add_refund(ctx, 2))
 
@@ -181,7 +189,7 @@ async def with_a_watchdog(ctx):
     await asyncio.gather(watch(), ctx.step(refuse))
 
 
-@pytest.mark.parametrize("paying", [past_a_handled_error, polling, with_a_watchdog])
+@pytest.mark.parametrize("paying", [past_a_handled_error, to_another_error, polling, with_a_watchdog])
 def test_a_payment_that_no_limit_would_have_cancelled_is_finished_and_undone(stack, paying):
     async def job(ctx, body):
         await paying(ctx)
@@ -189,6 +197,22 @@ def test_a_payment_that_no_limit_would_have_cancelled_is_finished_and_undone(sta
     stack.journal.open("refuse")
     failed(stack, job)
     assert len(stack.journal.read("refund")) == 1
+
+
+def test_tasks_that_await_each_other_do_not_keep_an_instance_from_failing(stack):
+    async def job(ctx, body):
+        async def wait_for_task(number):
+            await tasks[number]
+
+        async def limited():
+            async with asyncio.timeout(60):
+                await wait_for_task(0)
+
+        tasks = [asyncio.create_task(each) for each in (wait_for_task(1), wait_for_task(0), limited())]
+        await asyncio.gather(ctx.step(refuse))
+
+    stack.journal.open("refuse")
+    assert "PermissionError" in stack.client.get(failed(stack, job)).error
 
 
 def test_the_worker_says_when_a_step_with_no_limit_holds_up_a_failure(stack, monkeypatch, caplog):

@@ -186,10 +186,12 @@ def test_an_argument_that_is_the_time_does_not_draw_a_call_to_a_later_entry(stac
     @app.process
     def job(ctx, body):
         second = min(next(runs), 3)  # the last two runs fall within one second
-        for _ in range(3 if lines == "one" else 1):
+        for _ in range(3 if lines == "one" else 0):
             ctx.step(look, second)
             ctx.sleep(0.01)
         if lines == "several":
+            ctx.step(look, second - 0)
+            ctx.sleep(0.01)
             ctx.step(look, second + 0)
             ctx.sleep(0.01)
             ctx.step(look, second * 1)

@@ -249,6 +249,30 @@ def test_a_total_that_a_retry_has_changed_pauses_though_it_comes_with_the_time(s
     assert [each["item"] for each in stack.journal.read("ship")] == [1, 0]
 
 
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+@pytest.mark.parametrize("varying", [time.time, uuid.uuid4, random.random])
+def test_each_item_keeps_its_own_outcome_in_the_resumes_after_a_retry(stack, varying):
+    def label(item, _):
+        return item
+
+    async def job(ctx, body):
+        ends = await asyncio.gather(*[ctx.step(shaky, item) for item in "ab"], return_exceptions=True)
+        ready = [item for item, end in zip("ab", ends, strict=True) if not isinstance(end, StepError)]
+        labels = await asyncio.gather(*[ctx.step(label, item, varying()) for item in ready])
+        if len(ready) < 2:
+            raise ends[0]
+        await ctx.sleep(0.01)
+        return labels
+
+    stack.journal.open("b")
+    instance_id = failed(stack, job)
+    stack.journal.open("a")
+    stack.client.retry(instance_id)
+    if settled(stack, instance_id) == "paused":
+        stack.client.resume(instance_id)
+    assert stack.wait_status(instance_id, "completed").result == ["a", "b"]
+
+
 NUMBERS = {
     "counter": lambda run: [(6 * run + n) % 7 for n in range(6)],
     "random": lambda _: [random.randrange(5) for _ in range(6)],
@@ -282,6 +306,85 @@ def test_small_numbers_that_vary_swap_no_outcomes_in_unchanged_code(stack, kind,
     stack.embed(app)
     assert stack.wait_status(stack.client.start(job, {}).id, "completed").result == list("abcdef")
     assert len(stack.journal.read("label")) == 6
+
+
+def resumed_loop(stack, arguments, before, after, status, together=False):
+    """The same code reads another list when it wakes, and is on another host."""
+
+    def send(*given):
+        note("sent", given=list(map(str, given)))
+
+    async def job(ctx, body):
+        items, host = (after, "south") if is_open("later") else (before, "north")
+        if together:
+            await asyncio.gather(*[ctx.step(send, *arguments(item, host)) for item in items])
+        else:
+            for item in items:
+                await ctx.step(send, *arguments(item, host))
+        await ctx.receive("go")
+
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.wait_status(instance_id, "waiting")
+    stack.journal.open("later")
+    stack.client.send_callback(instance_id, "go")
+    found = stack.wait_status(instance_id, status)
+    assert len(stack.journal.read("sent")) == len(before)
+    return found
+
+
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+@pytest.mark.parametrize("together", [False, True])
+@pytest.mark.parametrize(("before", "after"), [([1, 2], [3, 4]), (["a"], ["b", "c"]), ("ab", "acd")])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        lambda item, host: [item],
+        lambda item, host: [item, "EUR", host],
+        lambda item, host: [{"id": item, "at": time.time(), "nonce": random.random()}],
+    ],
+)
+def test_a_list_read_outside_a_step_pauses_unchanged_code(stack, arguments, before, after, together):
+    assert "outside a step" in resumed_loop(stack, arguments, before, after, "paused", together).error
+
+
+@pytest.mark.parametrize("items", ["a", "abc"])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        lambda item, host: [item, host],
+        lambda item, host: [item, f"/{host}/{item}"],
+        lambda item, host: [f"{item} {random.random()}"],
+        lambda item, host: [int(time.time()) + 1000 * ord(item) + 60 * (host == "south")],
+    ],
+)
+def test_the_same_list_goes_on_with_what_differs_between_hosts(stack, arguments, items):
+    resumed_loop(stack, arguments, items, items, "completed")
+
+
+def test_a_loop_that_only_names_its_host_goes_on_elsewhere_after_one_round(stack):
+    def job(ctx, body):
+        for _ in range(2):
+            ctx.step(note, "south" if is_open("later") else "north")
+            ctx.receive("go")
+
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.wait_status(instance_id, "waiting")
+    stack.journal.open("later")
+    for _ in range(2):
+        stack.client.send_callback(instance_id, "go")
+    stack.wait_status(instance_id, "completed")
+    assert stack.journal.events() == ["north", "south"]
+
+
+def test_the_worker_warns_where_it_cannot_tell_another_item_from_another_host(stack, caplog):
+    resumed_loop(stack, lambda item, host: [item, "EUR"], "a", "b", "completed")
+    assert "That is wrong if the list has changed" in caplog.text
 
 
 def test_a_decorator_around_a_helper_with_unread_arguments_goes_on_after_one_resume(stack, deploy):

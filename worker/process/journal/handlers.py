@@ -51,10 +51,14 @@ class Handlers:
         self._only_varies = only_varies
         self._retracing: dict[str, Sequence[str]] = {}
         """For each task in a handler that has made no new effect, the failures whose calls it is given."""
-        self._course = _Course({key for each in tied.entries.values() for key in _failures_of(each)})
+        self._failures = {key for each in tied.entries.values() for key in _failures_of(each)}
+        self._course = _Course(self._failures)
+        self._retried: dict[str, Call] = {}
 
     def note_given(self, key: str, call: "Call") -> None:
         self._course.add(key, call)
+        if key in self._failures:
+            self._retried[key] = call
 
     def find(self, call: "Call", handling: Sequence[str]) -> tuple[str | None, str | None]:
         """Return the key of the call's entry, or else that of one which may be its own."""
@@ -94,7 +98,14 @@ class Handlers:
             elif is_here and self._tied.is_in_task(key, call):
                 is_this_round = not source.is_in_loop() or self._tied.loose_values.share_item(entry, call)
                 doubt = doubt or (key if is_this_round else None)
+            elif self._tied.is_in_task(key, call) and self._has_met_cancel(_failures_of(entry)):
+                doubt = doubt or key  # one block would undo what the other has undone
         return None, doubt
+
+    def _has_met_cancel(self, failures: Sequence[str]) -> bool:
+        """Whether a cancel has arrived in the place of a failure."""
+        entries = (self._retried[key].entry for key in failures if key in self._retried)
+        return any(each and each.state == "interrupted" for each in entries)
 
     def _is_same_block(self, key: str, call: "Call") -> bool:
         """Whether the call is on an entry's line, in the same pass through the same `try` statement."""

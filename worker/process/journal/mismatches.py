@@ -80,10 +80,26 @@ def other_round(call: "Call", key: str, entry: Record, verdict: str) -> Mismatch
         if entry.position is not None
         else "If it is another call, `worker resume` makes it with an idempotency key of its own"
     )
+    otherwise = f"Otherwise give the loop what it had, or {_VERSION}"
+    if entry.code == call.code:
+        otherwise = (
+            "The code is the same. If only the order differs, make it the same on every run, for example "
+            "with sorted() around a set. If a list is read outside a step, read it in one from now on, end "
+            "this instance with `worker cancel --force`, and start another for what is left"
+        )
     return MismatchError(
         f"{_instead(call, key, entry)}, with other arguments. Its line can make several calls, as in a loop, "
-        f"so the list may have changed. {by_resume}. Otherwise give the loop what it had, or {_VERSION}",
+        f"so the list may have changed. {by_resume}. {otherwise}",
         (verdict, Record.instant("accepted")),
+    )
+
+
+def arguments_differ(call: "Call") -> str:
+    """A warning."""
+    return (
+        f"process {call.instance.process.name} calls {call_words(call)} in a loop, with some other arguments "
+        "than an earlier run gave it in that round, and takes the two for one call. That is wrong if the "
+        "list has changed, so read lists, and make values that differ between runs, in a step"
     )
 
 

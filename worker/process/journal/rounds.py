@@ -1,7 +1,7 @@
 """Telling apart the calls that one line makes, as in a loop. Only their arguments can.
 
-Arguments that differ from the entry's may hold the time. After a deploy or a retry they may also be another
-round's, because the list has changed.
+Arguments that differ from the entry's may hold the time. They may also be another round's, because a deploy,
+a retry or a database has changed the list.
 """
 
 import re
@@ -14,7 +14,8 @@ from worker.process.journal.entries import is_loose
 from worker.process.journal.identity import bare
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.variation import Made, Variation, fits, unsure_in
+from worker.process.journal.tied import Values
+from worker.process.journal.variation import Made, Variation, fits, times_in, unsure_in
 from worker.store.records import ABANDONED, ACCEPTED, CUT_SHORT, Record
 
 if TYPE_CHECKING:
@@ -53,18 +54,29 @@ class Rounds:
 
     def belongs_to(self, key: str, entry: Record, call: "Call") -> bool:
         """Whether the entry that comes next on a call's line is the call's. If not, the call is new."""
-        if (
-            entry.code == call.code
-            or fits(entry.checksums, call)
-            or not self._may_repeat(entry, call)
-            or self.only_varies(entry, call)
-        ):
+        if fits(entry.checksums, call) or not self._may_repeat(entry, call):
+            return True
+        if self._may_share_item(entry, call) if entry.code == call.code else self.only_varies(entry, call):
             return True
         has_ended = entry.position is not None
         if verdict := self._missing_verdict("edit" if has_ended else "new", call):
             raise mismatches.other_round(call, key, entry, verdict)
         call.is_edited = has_ended
         return has_ended
+
+    def _may_share_item(self, entry: Record, call: "Call") -> bool:
+        """In unchanged code, a value such as a host's name may differ, as long as another says which item."""
+        if call.instance.journal.in_doubt or not unsure_in(entry, call) - times_in(call):
+            return True
+        if not (self._calls_by_site[entry.site] > 1 and self._values.share_item(entry, call)):
+            variation = self._variation_for(call)
+            if variation is None or variation.explains(entry.checksums, call):
+                return True
+            if variation.is_for_another_item(entry.checksums, call):
+                return False
+        if call.instance.flow.is_in_earnest:
+            call.instance.host.warn_once(mismatches.arguments_differ(call), "arguments_differ")
+        return True
 
     def check_nothing_hides(self, key: str, entry: Record, call: "Call") -> None:
         """Refuse an entry if a deploy or a retry may have changed a part of a value that also varies."""
@@ -149,6 +161,10 @@ class Rounds:
     @cached_property
     def _sites_to_skip(self) -> set[str]:
         return {field.rpartition(":")[2] for field in self._records if field.startswith(_PATH)}
+
+    @cached_property
+    def _values(self) -> Values:
+        return Values(self._records.values())
 
     @cached_property
     def _calls_by_site(self) -> Counter[int]:

@@ -13,7 +13,6 @@ Each call that was made after the failure has a tie, of one of these kinds:
 The retried call's success can bring new calls before any of these, so numbers say little, and order decides.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from itertools import takewhile
 from typing import TYPE_CHECKING
@@ -24,7 +23,7 @@ from worker.process.journal.identity import quotes_error
 from worker.process.journal.keys import name_in_source, without_id
 from worker.process.journal.order import OUTCOME, Order
 from worker.process.journal.tied import Tied, Values
-from worker.process.journal.variation import differences, fits
+from worker.process.journal.variation import fits, nearest
 from worker.process.reading import source
 from worker.store.records import Record
 
@@ -94,16 +93,15 @@ class Ties:
     def _settled(self, call: "Call") -> str | None:
         handed = self._order.handed
         due = takewhile(lambda each: (each[1].made or 0) <= handed, self._tied.free("settled", call))
-        varying: dict[str, float] = {}
+        unlike: dict[str, bytes] = {}
         for key, entry in due:
             is_own = entry.tie.task == call.branch.suffix if entry.tie else self._tied.is_in_task(key, call)
             if is_own and entry.made is not None and entry.site == call.site:
                 if _fits(entry, call) if entry.tie else has_arguments_of(entry, call):
                     return key
                 if entry.site in self._tied_lines:  # their numbers no longer follow their order
-                    differing = differences(entry.checksums, call.digests.checksums)
-                    varying[key] = math.inf if differing is None else len(differing)
-        return min(varying, key=varying.__getitem__, default=None)
+                    unlike[key] = entry.checksums
+        return nearest(unlike, call)
 
     def _loose(self, call: "Call") -> tuple[str | None, str | None]:
         doubt, is_later = None, False

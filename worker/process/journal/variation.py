@@ -3,6 +3,7 @@
 That is learnt by comparing two rehearsals: runs that replay the journal, and make no call of their own.
 """
 
+import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -56,6 +57,17 @@ def fits(recorded: bytes, call: Made) -> bool:
         ANY,
         *split(made[end:]),
     }
+
+
+def nearest(recorded: dict[str, bytes], call: Made) -> str | None:
+    """Return the key of the checksums that differ least from a call's, in values not known to vary."""
+    varying = {at for each in recorded.values() for at, value in enumerate(split(each)) if value == ANY}
+
+    def distance(key: str) -> float:
+        differing = differences(recorded[key], call.digests.checksums)
+        return math.inf if differing is None else len(differing - varying)
+
+    return min(recorded, key=distance, default=None)
 
 
 def blank(checksums: bytes, places: set[int] | None) -> bytes:
@@ -191,6 +203,12 @@ class Variation:
         telling = Counter(each for at, each in enumerate(made) if at not in idle)
         stored = Counter(split(recorded))
         return telling <= stored or stored <= Counter(made)
+
+    def is_for_another_item(self, recorded: bytes, call: Made) -> bool:
+        """Whether a call has values that could say what it is for, and an entry has none of them."""
+        idle = (self.drifting(call) or set()) | times_in(call)
+        telling = {each for at, each in enumerate(split(call.digests.checksums)) if at not in idle}
+        return bool(telling) and telling.isdisjoint(split(recorded))
 
     def _of(self, call: Made) -> _Places | None:
         count = len(call.digests.values)

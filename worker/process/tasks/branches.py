@@ -89,13 +89,20 @@ class OwnedTask(asyncio.Task[Any]):
     """A task that cannot be cut short while it compensates, as a TaskGroup would when its first task ends."""
 
     branch: Branch | None = None
+    _is_being_cancelled = False
 
     def cancel(self, msg: Any = None) -> bool:
         branch = self.branch
         if branch and branch.scheduler and not self.done() and branch.scheduler.cancelling.protects(branch):
             branch.owes_cancel = True
             return True
-        return super().cancel(msg)
+        if self._is_being_cancelled:  # among tasks that await each other, a cancel would go round for ever
+            return False
+        self._is_being_cancelled = True
+        try:
+            return super().cancel(msg)
+        finally:
+            self._is_being_cancelled = False
 
     def uncancel(self) -> int:
         if self.branch and self.branch.owes_cancel:
