@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 flags = st.booleans()
 pauses = st.sampled_from([0, 0, 0, 0.005, 0.02, 0.06])
 rarely = st.sampled_from([False, False, False, True])
+varying = st.sampled_from(["time.time()", "uuid.uuid4()"])
 
 steps = st.fixed_dictionaries(
     {
@@ -15,6 +16,7 @@ steps = st.fixed_dictionaries(
         "fails": st.sampled_from(["never"] * 7 + ["at first", "until retried", "until retried", "always"]),
         "takes": pauses,
         "opaque": flags,  # so that its arguments do not tell it from others
+        "varies": st.none() | st.none() | varying,
         "causes": st.sampled_from([None] * 11 + ["pause", "pause", "cancel", "cancel", "crash"]),
     }
 )
@@ -48,6 +50,7 @@ def statements(is_async, depth):
         kinds += [
             st.tuples(st.just("gather"), tasks, flags),
             st.tuples(st.just("gather_steps"), st.lists(steps, min_size=2, max_size=3)),
+            st.tuples(st.just("items"), st.lists(steps, min_size=2, max_size=3), varying),
             st.tuples(st.just("group"), tasks, st.none() | block),
             st.tuples(st.just("background"), block, block, flags),
             st.tuples(st.just("event"), block, block),
@@ -98,7 +101,7 @@ undoable_programs = st.lists(undoable_blocks(1), min_size=2, max_size=3).map(
 )
 
 HEAD = """
-import asyncio
+import asyncio, time, uuid
 from worker import StepError
 from tests.process.generated.world import *
 """
@@ -176,7 +179,8 @@ class Program:
         if step["function"] == "cheap":
             self.cheap.add(number)
         order = f"run.order({number}, {fails!r}, {step['takes']}, {causes!r})"
-        return f"ctx.step({step['function']}, {f'Opaque({order})' if step['opaque'] else order})"
+        order = f"Opaque({order})" if step["opaque"] else order
+        return f"ctx.step({step['function']}, {order}, {step.get('varies')})"
 
     def _step(self, step):
         number = self._number()
@@ -232,12 +236,28 @@ class Program:
         self._nested("try:", body)
         self._nested("finally:", final)
 
+    def _two_steps_each(self, firsts):
+        return [
+            (self._number(), each["fails"].replace("always", "never"), each["takes"], self._number())
+            for each in firsts
+        ]
+
+    def _items(self, firsts, varies):
+        """Only the items whose first step succeeds get a second, so a retry makes that list longer."""
+        name = f"items{self._number()}"
+        first = "ctx.step(on_loop, run.order(*item[:3], None))"
+        second = f"ctx.step(on_loop, run.order(item[3], 'never', 0, None), {varies})"
+        self._line(f"{name} = {self._two_steps_each(firsts)}")
+        together = f"asyncio.gather(*[{first} for item in {name}], return_exceptions=True)"
+        self._line(f"{name} = run.succeeded({name}, await {together})")
+        self._line(f"{name}_ends = await asyncio.gather(*[{second} for item in {name}])")
+        self._line(f"for item, end in zip({name}, {name}_ends):")
+        self._line("    with run.call(item[3]) as saw: saw(end)")
+        self._sleep(0.6)
+
     def _rounds(self, firsts):
         """A loop that goes on after a failure. Nothing but their round tells its second steps apart."""
-        name, rounds = f"round{self._number()}", []
-        for first in firsts:
-            fails = first["fails"] if first["fails"] != "always" else "never"
-            rounds.append((self._number(), fails, first["takes"], self._number()))
+        name, rounds = f"round{self._number()}", self._two_steps_each(firsts)
         self._line(f"for {name} in {rounds}:", "    try:")
         self._indent += 2
         self._call(f"{name}[0]", f"ctx.step(on_loop, run.order(*{name}[:3], None))")

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tests.support.journal import FOLDER, is_open, note
-from worker import App, InstanceCancelledError, Retry, WorkerError, current_step, step
+from worker import App, InstanceCancelledError, Retry, StepError, WorkerError, current_step, step
 
 __all__ = [
     "InstanceCancelledError",
@@ -74,13 +74,13 @@ def on_thread(order):
 
 class Billing:
     @twice
-    def create(self, order):
+    def create(self, order, _=None):
         return on_thread(order)
 
 
 class Crm:
     @twice
-    def create(self, order):
+    def create(self, order, _=None):
         return on_thread(order)
 
 
@@ -88,14 +88,14 @@ billing, crm = Billing(), Crm()
 
 
 @twice
-async def on_loop(order):
+async def on_loop(order, _=None):
     takes, outcome = begin(order)
     await asyncio.sleep(takes)
     return end(outcome)
 
 
 @step(checkpoint=False)
-def cheap(order):
+def cheap(order, _=None):
     return on_thread(order).partition(":")[0]
 
 
@@ -159,6 +159,15 @@ class Run:
 
     def undone(self, number):
         note("undone", number=number, **self._about)
+
+    def succeeded(self, items, ends):
+        for item, end in zip(items, ends, strict=True):
+            with suppress(StepError), self.call(item[0]) as saw:
+                if isinstance(end, BaseException):
+                    self.kept += [end] * isinstance(end, StepError)
+                    raise end
+                saw(end)
+        return [item for item, end in zip(items, ends, strict=True) if isinstance(end, str)]
 
     def raise_what_was_kept(self):
         if self.kept:
