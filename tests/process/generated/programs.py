@@ -20,6 +20,7 @@ steps = st.fixed_dictionaries(
         "causes": st.sampled_from([None] * 11 + ["pause", "pause", "cancel", "cancel", "crash"]),
     }
 )
+items = st.fixed_dictionaries({"fails": st.sampled_from(["until retried", "never"]), "takes": pauses})
 calls = st.one_of(
     *[st.tuples(st.just("step"), steps) for _ in range(4)],
     st.tuples(st.just("publish"), st.sampled_from(["left", "right"])),
@@ -50,7 +51,7 @@ def statements(is_async, depth):
         kinds += [
             st.tuples(st.just("gather"), tasks, flags),
             st.tuples(st.just("gather_steps"), st.lists(steps, min_size=2, max_size=3)),
-            st.tuples(st.just("items"), st.lists(steps, min_size=2, max_size=3), varying),
+            st.tuples(st.just("items"), st.lists(items, min_size=2, max_size=3), varying),
             st.tuples(st.just("group"), tasks, st.none() | block),
             st.tuples(st.just("background"), block, block, flags),
             st.tuples(st.just("event"), block, block),
