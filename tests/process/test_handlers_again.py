@@ -525,6 +525,7 @@ def test_that_cancel_does_not_refund_again_in_a_block_of_its_own(stack, amount):
     stack.journal.open("go")
     stack.wait_status(instance_id, "failed")
     retried(stack, instance_id, status="paused")
+    assert "After a cancel, another line or block" in stack.client.get(instance_id).error
     stack.client.resume(instance_id)
     stack.wait_status(instance_id, "cancelled")
 

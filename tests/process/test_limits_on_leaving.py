@@ -127,6 +127,18 @@ def test_so_does_a_limit_around_the_gather_that_the_error_has_left(stack, form):
     assert stack.journal.events() == ["hang"]
 
 
+def test_also_if_the_process_raises_another_error_for_it(stack):
+    async def job(ctx, body):
+        try:
+            async with asyncio.timeout(2):
+                await asyncio.gather(ctx.step(hang), ctx.step(refuse))
+        except StepError:
+            raise RuntimeError("given up") from None
+
+    stack.journal.open("refuse")
+    assert "given up" in stack.client.get(failed(stack, job)).error
+
+
 @pytest.mark.parametrize("around_all", [False, True])
 def test_a_step_that_has_ended_within_its_limit_is_undone_though_the_run_waits_longer(stack, around_all):
     async def take(seconds):
@@ -162,14 +174,6 @@ async def past_a_handled_error(ctx):
     await asyncio.gather(payment, ctx.step(refuse))
 
 
-async def to_another_error(ctx):
-    try:
-        async with asyncio.timeout(1):
-            await asyncio.gather(pay_and_add_refund(ctx, 2), ctx.step(refuse))
-    except StepError:
-        await ctx.step(refuse)
-
-
 async def polling(ctx):
     payment = asyncio.create_task(pay_and_add_refund(ctx, 2))
 
@@ -189,7 +193,7 @@ async def with_a_watchdog(ctx):
     await asyncio.gather(watch(), ctx.step(refuse))
 
 
-@pytest.mark.parametrize("paying", [past_a_handled_error, to_another_error, polling, with_a_watchdog])
+@pytest.mark.parametrize("paying", [past_a_handled_error, polling, with_a_watchdog])
 def test_a_payment_that_no_limit_would_have_cancelled_is_finished_and_undone(stack, paying):
     async def job(ctx, body):
         await paying(ctx)

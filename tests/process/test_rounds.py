@@ -308,6 +308,9 @@ def test_small_numbers_that_vary_swap_no_outcomes_in_unchanged_code(stack, kind,
     assert len(stack.journal.read("label")) == 6
 
 
+IDS = [uuid.uuid4() for _ in range(3)]
+
+
 def resumed_loop(stack, arguments, before, after, status, together=False):
     """The same code reads another list when it wakes, and is on another host."""
 
@@ -337,7 +340,9 @@ def resumed_loop(stack, arguments, before, after, status, together=False):
 
 @pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
 @pytest.mark.parametrize("together", [False, True])
-@pytest.mark.parametrize(("before", "after"), [([1, 2], [3, 4]), (["a"], ["b", "c"]), ("ab", "acd")])
+@pytest.mark.parametrize(
+    ("before", "after"), [([1, 2], [3, 4]), (["a"], ["b", "c"]), ("ab", "acd"), (IDS[:1], IDS[1:])]
+)
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -357,6 +362,7 @@ def test_a_list_read_outside_a_step_pauses_unchanged_code(stack, arguments, befo
         lambda item, host: [item, host],
         lambda item, host: [item, f"/{host}/{item}"],
         lambda item, host: [f"{item} {random.random()}"],
+        lambda item, host: [uuid.uuid4()],
         lambda item, host: [int(time.time()) + 1000 * ord(item) + 60 * (host == "south")],
     ],
 )
@@ -382,8 +388,14 @@ def test_a_loop_that_only_names_its_host_goes_on_elsewhere_after_one_round(stack
     assert stack.journal.events() == ["north", "south"]
 
 
-def test_the_worker_warns_where_it_cannot_tell_another_item_from_another_host(stack, caplog):
-    resumed_loop(stack, lambda item, host: [item, "EUR"], "a", "b", "completed")
+def test_a_choice_that_comes_out_the_same_in_several_rehearsals_is_no_item(stack):
+    choices = itertools.chain("abbbbbb", itertools.cycle("ab"))
+    resumed_loop(stack, lambda item, host: [next(choices)], "a", "a", "completed")
+
+
+@pytest.mark.parametrize("items", ["ab", IDS, [int(time.time()) - 600, int(time.time()) - 300]])
+def test_the_worker_warns_where_it_cannot_tell_another_item_from_another_host(stack, caplog, items):
+    resumed_loop(stack, lambda item, host: [item, "EUR"], items[:1], items[1:2], "completed")
     assert "That is wrong if the list has changed" in caplog.text
 
 

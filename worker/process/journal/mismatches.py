@@ -237,10 +237,16 @@ def other_task(call: "Call", key: str, entry: Record) -> MismatchError:
 
 
 def after_retry(call: "Call", key: str, entry: Record) -> MismatchError:
+    why, otherwise = (
+        "The retry has changed its arguments or its round of a loop",
+        "give it the arguments that it had, or ",
+    )
+    if entry.site != call.site:
+        cause = "a cancel" if call.branch.told else "the retry"
+        why, otherwise = f"After {cause}, another line or block makes this call", ""
     return MismatchError(
-        f"{_instead(call, key, entry)}, which ran after the failure. The retry has changed its arguments or "
-        "its round of a loop, so it may have its effect a second time. If that is right, `worker resume` "
-        "makes the call. Otherwise give it the arguments that it had, or leave it out",
+        f"{_instead(call, key, entry)}, which ran after the failure. {why}, so it may have its effect a "
+        f"second time. If that is right, `worker resume` makes the call. Otherwise {otherwise}leave it out",
         (call, call.allowance()),
     )
 
@@ -268,7 +274,8 @@ def cancel_above_crash(call: "Call", verdict: str) -> MismatchError:
 def failed_above_crash(verdict: tuple[str, Record]) -> MismatchError:
     return MismatchError(
         f"after a deploy, the code fails {_ABOVE_CRASH} Mend the code, or put a new call that has failed "
-        f"under ctx.patched, and use `worker resume`. {_ONLY_THOSE_ADDED}",
+        f"under ctx.patched, and use `worker resume`. {_ONLY_THOSE_ADDED}, once any step that it does come "
+        "to, and that was in flight, has run again",
         verdict,
     )
 

@@ -14,8 +14,7 @@ from worker.process.journal.entries import is_loose
 from worker.process.journal.identity import bare
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.tied import Values
-from worker.process.journal.variation import Made, Variation, fits, times_in, unsure_in
+from worker.process.journal.variation import Made, Variation, blank, fits, present_in, unsure_in
 from worker.store.records import ABANDONED, ACCEPTED, CUT_SHORT, Record
 
 if TYPE_CHECKING:
@@ -66,14 +65,12 @@ class Rounds:
 
     def _may_share_item(self, entry: Record, call: "Call") -> bool:
         """In unchanged code, a value such as a host's name may differ, as long as another says which item."""
-        if call.instance.journal.in_doubt or not unsure_in(entry, call) - times_in(call):
+        if call.instance.journal.in_doubt or fits(blank(entry.checksums, present_in(call)), call):
             return True
-        if not (self._calls_by_site[entry.site] > 1 and self._values.share_item(entry, call)):
-            variation = self._variation_for(call)
-            if variation is None or variation.explains(entry.checksums, call):
-                return True
-            if variation.is_for_another_item(entry.checksums, call):
-                return False
+        if self.only_varies(entry, call):
+            return True
+        if self.variation and self.variation.is_for_another_item(entry.checksums, call):
+            return False
         if call.instance.flow.is_in_earnest:
             call.instance.host.warn_once(mismatches.arguments_differ(call), "arguments_differ")
         return True
@@ -161,10 +158,6 @@ class Rounds:
     @cached_property
     def _sites_to_skip(self) -> set[str]:
         return {field.rpartition(":")[2] for field in self._records if field.startswith(_PATH)}
-
-    @cached_property
-    def _values(self) -> Values:
-        return Values(self._records.values())
 
     @cached_property
     def _calls_by_site(self) -> Counter[int]:

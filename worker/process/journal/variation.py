@@ -82,6 +82,10 @@ def times_in(call: Made) -> set[int]:
     return {at for at, value in enumerate(call.digests.values) if _is_time(value)}
 
 
+def present_in(call: Made) -> set[int]:
+    return {at for at, value in enumerate(call.digests.values) if _is_present(bare(value))}
+
+
 def unsure_in(entry: Record, call: "Call") -> set[int]:
     """Return the places of the values that are not known to be an entry's, and can say what a call is for."""
     stored, made = split(entry.checksums), split(call.digests.checksums)
@@ -102,6 +106,10 @@ def _is_fresh(value: object) -> bool:
     if isinstance(value, UUID) or (isinstance(value, str) and len(value) >= _UUID_DIGITS):
         with suppress(ValueError):
             return UUID(str(value)).version == 4
+    return _is_present(value)
+
+
+def _is_present(value: object) -> bool:
     return any(0 <= age < _MOMENT for age in _ages(value))
 
 

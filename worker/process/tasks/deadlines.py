@@ -46,7 +46,7 @@ class Deadlines:
 
     def note_end(self, error: BaseException | None) -> None:
         """The limits that the process's own error has left still hold. One that it has handled frees them."""
-        ending = set(map(id, causes(error, implicit=False))) if error and self._left else ()
+        ending = set(map(id, causes(error))) if error and self._left else ()
         for left in (each for each in self._left if id(each.error) in ending):
             for branch, call in left.within.items():
                 if (call and branch.call is call) or left.ends > asyncio.get_running_loop().time():

@@ -12,6 +12,8 @@ from worker.runtime.execution import runs
 from worker.store.records import Record, State
 
 _MOST_COMPARISONS = 3
+_MOST_DRAWS = 12
+"""A random choice of two can come out the same several times, and so look like an item."""
 _TICK = 1.01
 """After this many seconds, a clock that counts whole ones has moved."""
 
@@ -27,11 +29,18 @@ class Rehearsals:
         for _ in range(_MOST_COMPARISONS):
             if not (variation := await self._compare(first, records)).may_be_chance:
                 break
-        for call in first.flow.rehearsed or ():
-            entry = records.get(call.field) if call.has_effect and not call.is_compensation else None
-            if entry and entry.site == call.site and not variation.explains(entry.checksums, call):
-                await asyncio.sleep(_TICK)
-                return await self._compare(first, records)
+        pairs = [
+            (entry.checksums, call)
+            for call in first.flow.rehearsed or ()
+            if call.has_effect and not call.is_compensation
+            if (entry := records.get(call.field)) and entry.site == call.site
+        ]
+        if unexplained := [each for each in pairs if not variation.explains(*each)]:
+            await asyncio.sleep(_TICK)
+            for _ in range(_MOST_DRAWS):
+                variation = await self._compare(first, records)
+                if not any(variation.is_for_another_item(*each) for each in unexplained):
+                    break
         return variation
 
     async def _compare(self, first: Instance, records: dict[str, Record]) -> Variation:
