@@ -273,6 +273,35 @@ def test_each_item_keeps_its_own_outcome_in_the_resumes_after_a_retry(stack, var
     assert stack.wait_status(instance_id, "completed").result == ["a", "b"]
 
 
+def test_a_resume_gets_past_a_pause_in_tasks_that_a_retry_has_renumbered(stack):
+    def label(item, _):
+        return item
+
+    async def job(ctx, body):
+        async def one(item):
+            await ctx.step(lambda: ship(item))
+            return await ctx.step(label, item, random.random())
+
+        ends = await asyncio.gather(*[ctx.step(shaky, item) for item in "abc"], return_exceptions=True)
+        ready = [item for item, end in zip("abc", ends, strict=True) if not isinstance(end, StepError)]
+        labels = await asyncio.gather(*map(one, ready))
+        if len(ready) < 3:
+            raise ends[0]
+        await ctx.sleep(0.01)
+        return labels
+
+    for item in "bc":
+        stack.journal.open(item)
+    instance_id = failed(stack, job)
+    stack.journal.open("a")
+    stack.client.retry(instance_id)
+    if settled(stack, instance_id) == "paused":
+        stack.client.resume(instance_id)
+    assert settled(stack, instance_id) == "completed", stack.client.get(instance_id).error
+    assert stack.client.get(instance_id).result == list("abc")
+    assert sorted(each["item"] for each in stack.journal.read("ship")) == list("abc")
+
+
 NUMBERS = {
     "counter": lambda run: [(6 * run + n) % 7 for n in range(6)],
     "random": lambda _: [random.randrange(5) for _ in range(6)],

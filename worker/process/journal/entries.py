@@ -35,3 +35,8 @@ def has_arguments_of(entry: Record, call: "Call") -> bool:
     if entry.made is None:  # format 1 knew less
         return entry.arguments in (0, call.arguments)
     return (entry.arguments, entry.contents) == (call.arguments, call.contents)
+
+
+def is_kept_elsewhere(entry: Record, task: str) -> bool:
+    """Whether its call is now made by another task, as a retry has changed the tasks' numbers."""
+    return entry.tie is not None and entry.tie.kind == "kept" and entry.tie.task != task

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import TYPE_CHECKING
 
-from worker.process.journal.entries import has_arguments_of, is_loose
+from worker.process.journal.entries import has_arguments_of, is_kept_elsewhere, is_loose
 from worker.process.journal.identity import is_still_there
 from worker.process.journal.keys import Family, split_key
 from worker.process.journal.variation import split
@@ -81,5 +81,7 @@ class Index:
                 likenesses = likenesses_of(family[0], entries[key])
                 self.anywhere[likenesses[SAME_CALL]].append(key)
                 self.named[family[0]].append(key)
-                for likeness in filter(None, likenesses):
+                for likeness in (
+                    () if is_kept_elsewhere(entries[key], family[1]) else filter(None, likenesses)
+                ):
                     self.alike[family, likeness].append(key)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches
 from worker.process.journal.doubts import Doubts
-from worker.process.journal.entries import has_arguments_of, is_loose, stands_apart
+from worker.process.journal.entries import has_arguments_of, is_kept_elsewhere, is_loose, stands_apart
 from worker.process.journal.guards import Guards
 from worker.process.journal.identity import LAMBDA
 from worker.process.journal.keys import Family, free, join_key, split_key
@@ -207,7 +207,7 @@ class Matcher:
         while True:
             key = join_key(family, number)
             entry = self._entries.get(key)
-            is_apart = entry is not None and stands_apart(entry)
+            is_apart = entry is not None and (stands_apart(entry) or is_kept_elsewhere(entry, family[1]))
             if key not in self.ledger.taken and key not in self.ledger.passed and not is_apart:
                 self._next[family] = number
                 return key
