@@ -33,8 +33,8 @@ from worker.process.async_context import AsyncChild, AsyncContext
 from worker.process.context import Child, Context
 from worker.process.policy import Callback
 from worker.process.receiving import Received
-from worker.process.running import RunningStep, current_step
 from worker.process.step_options import Retry, step
+from worker.process.stepping.running import RunningStep, current_step
 from worker.runtime.worker import Worker
 
 __all__ = [

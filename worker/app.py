@@ -11,8 +11,8 @@ from worker.model.settings import Settings, load_settings
 from worker.model.views import InstanceSummary
 from worker.process.definition import Catalog, Declaration, ProcessOptions
 from worker.process.host import Hooks
-from worker.process.running import RunningStep
 from worker.process.step_options import check_limits
+from worker.process.stepping.running import RunningStep
 from worker.runtime.checking import check
 from worker.runtime.worker import Worker
 

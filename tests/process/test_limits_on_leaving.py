@@ -10,8 +10,8 @@ from tests.process.test_handlers_again import failing_again_after, in_a_group, u
 from tests.process.test_retrying import failed, retried
 from tests.support.journal import is_open, note, pass_gate, until
 from worker import App, Limit, Retry, RetryLaterError, StepError, step
+from worker.process.stepping.throttling import Throttle
 from worker.process.tasks import winding_down
-from worker.process.throttling import Throttle
 
 
 async def hang():

@@ -12,7 +12,7 @@ from worker.client.session import Servers
 from worker.model.durations import Delay, Duration
 from worker.model.settings import Settings
 from worker.process.definition import Payload
-from worker.process.running import run_through
+from worker.process.stepping.running import run_through
 
 P = ParamSpec("P")
 R = TypeVar("R")

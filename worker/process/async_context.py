@@ -22,13 +22,13 @@ from worker.process.reading import source
 from worker.process.reading.reporting import is_only_logged
 from worker.process.reading.source import Place, locate
 from worker.process.receiving import ReceiveCall, Received, reader_for
-from worker.process.running import Saved
 from worker.process.sends import Properties
 from worker.process.sql.libraries import Engine
 from worker.process.step_options import StepDefinition, define, is_top_level
-from worker.process.steps import StepCall
+from worker.process.stepping.running import Saved
+from worker.process.stepping.steps import StepCall
 from worker.process.transactions import TransactionCall
-from worker.process.undo_list import Compensation
+from worker.process.undoing.undo_list import Compensation
 from worker.store.listing import moment
 
 P = ParamSpec("P")

@@ -13,7 +13,7 @@ from worker.process.host import Bell
 from worker.process.journal import marks
 from worker.process.journal.failures import causes
 from worker.process.journal.identity import NOTHING, Digests, without_words_of
-from worker.process.journal.variation import fresh_in
+from worker.process.matching.variation import fresh_in
 from worker.process.reading import source
 from worker.process.standing import Unwind
 from worker.store.records import RESULT, Record, Tie

@@ -8,10 +8,10 @@ from worker.process.async_context import AsyncChild, AsyncContext, Facts, step_o
 from worker.process.definition import Payload
 from worker.process.instance import Instance
 from worker.process.receiving import Received
-from worker.process.running import run_through
 from worker.process.sends import Properties
 from worker.process.sql.libraries import Engine
-from worker.process.steps import StepCall
+from worker.process.stepping.running import run_through
+from worker.process.stepping.steps import StepCall
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -11,9 +11,9 @@ from worker.process.journal import mismatches
 from worker.process.journal.failures import Failures
 from worker.process.journal.journal import Journal
 from worker.process.standing import Standing, Unwind
+from worker.process.stepping.threads import StepThreads
 from worker.process.tasks.branches import Branch, current_branch
 from worker.process.tasks.scheduler import Scheduler
-from worker.process.threads import StepThreads
 from worker.store.records import RESULT, UNDOING, Record, Tie
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from worker.store.writer import Writer
 
 if TYPE_CHECKING:
     from worker.process.instance import Instance
-    from worker.process.throttling import Limits
+    from worker.process.stepping.throttling import Limits
 
 T = TypeVar("T")
 StepHook = Callable[[Any], Any]

@@ -18,18 +18,18 @@ from worker.process.journal.failures import Failures
 from worker.process.journal.journal import Journal
 from worker.process.journal.marks import After
 from worker.process.journal.patches import Patches
-from worker.process.journal.rounds import Rounds
+from worker.process.matching.rounds import Rounds
 from worker.process.standing import Standing
-from worker.process.tally import Tally
 from worker.process.tasks.branches import Branch, current_branch
+from worker.process.undoing.tally import Tally
 from worker.store.addresses import Address
 from worker.store.records import State
 from worker.store.writer import Writer
 
 if TYPE_CHECKING:
     from worker.process.progress import Progress
-    from worker.process.running import RunningStep
-    from worker.process.undo_list import Compensation
+    from worker.process.stepping.running import RunningStep
+    from worker.process.undoing.undo_list import Compensation
 
 running_instance: ContextVar["Instance | None"] = ContextVar("running_instance", default=None)
 running_step: ContextVar["RunningStep | None"] = ContextVar("running_step", default=None)

@@ -4,8 +4,8 @@ import asyncio
 from typing import TYPE_CHECKING, Any
 
 from worker.codec import encode
-from worker.process.running import run_through
 from worker.process.standing import Unwind
+from worker.process.stepping.running import run_through
 from worker.store.records import SHOWN, Record
 
 if TYPE_CHECKING:

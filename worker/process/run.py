@@ -7,18 +7,18 @@ from typing import Any
 
 from worker.codec import round_trip
 from worker.model.errors import DuplicateError, InstanceCancelledError, StepError, UsageError
-from worker.process import omissions
 from worker.process.async_context import AsyncContext
-from worker.process.compensations import undo
 from worker.process.context import Context
 from worker.process.ending import Ending
 from worker.process.errors import Raised, describe_error
 from worker.process.forgotten import warn_of_forgotten
 from worker.process.instance import Instance, running_instance
 from worker.process.journal.failures import causes, drop_tracebacks, is_only
+from worker.process.matching import omissions
 from worker.process.standing import Unwind
+from worker.process.stepping.threads import StepThreads
 from worker.process.tasks.branches import current_branch
-from worker.process.threads import StepThreads
+from worker.process.undoing.compensations import undo
 from worker.store.records import UNDOING
 
 _HANDLED = (

@@ -18,7 +18,7 @@ from worker.process.journal.identity import digests
 from worker.process.sql.guarantee import BlockedError, Database, InDoubtError, Marker, commit_once
 from worker.process.sql.libraries import library_for
 from worker.process.step_options import define
-from worker.process.steps import StepCall
+from worker.process.stepping.steps import StepCall
 
 _REST = 0.1
 """Seconds between two waits for a lock, in which other steps can have the connection."""

@@ -17,7 +17,7 @@ from worker.process.ending import Ending
 from worker.process.host import Hooks
 from worker.process.instance import Instance
 from worker.process.journal.mismatches import call_words
-from worker.process.omissions import lost_compensation
+from worker.process.matching.omissions import lost_compensation
 from worker.runtime.core import Core
 from worker.runtime.execution.rehearsals import Rehearsals
 from worker.runtime.execution.retries import as_retried

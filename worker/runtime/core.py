@@ -13,7 +13,7 @@ from worker.model.settings import Settings
 from worker.process.definition import Catalog, Process
 from worker.process.host import Hooks, Lane, Observer
 from worker.process.instance import Instance
-from worker.process.throttling import Limits
+from worker.process.stepping.throttling import Limits
 from worker.runtime.execution.lanes import Lanes
 from worker.runtime.execution.places import Bytes, Places, Suspects
 from worker.runtime.flow.valves import Valves

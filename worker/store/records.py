@@ -56,7 +56,7 @@ def body_digest(body: bytes) -> str:
 
 
 class Tie(NamedTuple):
-    """How a call stands to a failure that a retry has forgotten. See worker/process/journal/ties.py."""
+    """How a call stands to a failure that a retry has forgotten. See worker/process/retrying/ties.py."""
 
     kind: Literal["aside", "steady", "cleanup", "unsure", "kept"]
     failures: tuple[str, ...] = ()

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from worker.codec import round_trip
 from worker.process import instance
-from worker.process.running import RunningStep, Saved
+from worker.process.stepping.running import RunningStep, Saved
 
 
 @dataclass

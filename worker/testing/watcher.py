@@ -2,7 +2,7 @@
 
 from worker.process.host import Observer
 from worker.process.instance import Instance
-from worker.process.running import current_step
+from worker.process.stepping.running import current_step
 from worker.testing.gate import Gate
 from worker.testing.paths import Path
 

@@ -3,9 +3,9 @@
 from worker.codec import unpack
 from worker.model.errors import UsageError
 from worker.model.wording import excerpt, suggest
-from worker.process import tally
 from worker.process.journal.journal import entries_in
 from worker.process.journal.keys import is_key, split_key
+from worker.process.undoing import tally
 from worker.store.records import ABANDONED, ADDED, ANSWER, PATCH, RESULT, SENT, WAIT_CALL, Record
 
 _LAST_WORDS = ("completed", "cancelled", "purged")

@@ -10,11 +10,11 @@ from worker.process.checkpoints import Checkpoints
 from worker.process.journal import mismatches
 from worker.process.journal.entries import IN_FLIGHT, has_had_effect, is_loose, stands_apart
 from worker.process.journal.keys import TIME_LIMIT, is_key, split_key
-from worker.process.journal.matching import Matcher
 from worker.process.journal.mismatches import MismatchError
 from worker.process.journal.order import ABANDONMENT, MADE, OUTCOME, Event, Order
-from worker.process.journal.paths import may_be_below
-from worker.process.journal.rounds import Rounds
+from worker.process.matching.matcher import Matcher
+from worker.process.matching.paths import may_be_below
+from worker.process.matching.rounds import Rounds
 from worker.process.reading import source
 from worker.process.standing import Standing, Verdict
 from worker.store.records import (

@@ -10,7 +10,7 @@ from worker.process.reading import source
 if TYPE_CHECKING:
     from worker.process.calls import Call
     from worker.process.flow import Flow
-    from worker.process.journal.paths import Forsaken
+    from worker.process.matching.paths import Forsaken
     from worker.process.tasks.scheduler import Scheduler
 
 current_branch: ContextVar["Branch | None"] = ContextVar("branch", default=None)

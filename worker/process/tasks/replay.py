@@ -14,8 +14,8 @@ from worker.process.calls import Call
 from worker.process.journal.entries import is_loose
 from worker.process.journal.journal import INTERRUPTION
 from worker.process.journal.keys import is_within, task_of
-from worker.process.journal.likeness import was_put_between
 from worker.process.journal.order import ABANDONMENT, MADE, OUTCOME, Event
+from worker.process.matching.likeness import was_put_between
 from worker.process.tasks.branches import Branch
 from worker.process.tasks.cancelling import Cancelling
 from worker.process.tasks.owner import Owner

@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 
 from worker.model.errors import InstanceCancelledError
 from worker.process.errors import timed_out
-from worker.process.fork_guard import ForkGuard
 from worker.process.host import Bell, Lane
 from worker.process.journal.failures import is_only
-from worker.process.running import run_through
 from worker.process.standing import Unwind
+from worker.process.stepping.fork_guard import ForkGuard
+from worker.process.stepping.running import run_through
 from worker.process.tasks.branches import OwnedTask
 from worker.process.tasks.loop import ProcessLoop
 from worker.runtime.execution.bells import LoopBell, ThreadBell

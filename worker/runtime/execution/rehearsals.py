@@ -4,8 +4,8 @@ import asyncio
 
 from worker.process.ending import Ending
 from worker.process.instance import Instance
-from worker.process.journal.rounds import Rounds
-from worker.process.journal.variation import Made, Variation
+from worker.process.matching.rounds import Rounds
+from worker.process.matching.variation import Made, Variation
 from worker.process.standing import Unwind
 from worker.runtime.core import Core
 from worker.runtime.execution import runs

@@ -1,9 +1,9 @@
 """The beginning of a resumed run: taking a retried failure out of the journal, and loading it."""
 
-from worker.process import format_1, retry
 from worker.process.instance import Instance
-from worker.process.journal.rounds import Rounds
-from worker.process.journal.variation import Variation
+from worker.process.matching.rounds import Rounds
+from worker.process.matching.variation import Variation
+from worker.process.retrying import format_1, retry
 from worker.process.standing import Unwind
 from worker.runtime.core import Core
 from worker.runtime.execution.rehearsals import Rehearsals

@@ -1,6 +1,6 @@
 """What a retry does to the journal.
 
-The failed calls are forgotten, and each call that was made after them gets a tie (see journal/ties.py). To
+The failed calls are forgotten, and each call that was made after them gets a tie (see retrying/ties.py). To
 learn which of its arguments vary, and where it is made, there are rehearsals: runs that replay the journal
 as it is, and make no call of their own.
 """
@@ -10,8 +10,8 @@ import math
 from worker.process.calls import Call
 from worker.process.journal.entries import has_arguments_of, is_loose
 from worker.process.journal.journal import entries_in
-from worker.process.journal.rounds import UNTIL_RETRY
-from worker.process.journal.variation import Variation, blank, differences, times_in
+from worker.process.matching.rounds import UNTIL_RETRY
+from worker.process.matching.variation import Variation, blank, differences, times_in
 from worker.store.records import ABANDONED, ANSWER, LATE, SHOWN, UNDO, WAIT_CALL, Blame, Record, Tie
 
 Amendments = dict[str, Record | None]

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from worker.codec import pack
 from worker.model.views import Event
-from worker.process import retry
 from worker.process.calls import Call
 from worker.process.journal.journal import entries_in
 from worker.process.journal.keys import split_key
-from worker.process.journal.variation import Variation
+from worker.process.matching.variation import Variation
+from worker.process.retrying import retry
 from worker.store.records import ANSWER, RESULT, Blame, Failure, Record, State, Tie
 
 if TYPE_CHECKING:

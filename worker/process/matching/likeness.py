@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from worker.process.journal.entries import has_arguments_of, is_kept_elsewhere, is_loose
 from worker.process.journal.identity import is_still_there
 from worker.process.journal.keys import Family, split_key
-from worker.process.journal.variation import split
+from worker.process.matching.variation import split
 from worker.store.records import Record
 
 if TYPE_CHECKING:

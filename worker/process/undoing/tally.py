@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, NamedTuple
 from worker.codec import pack, unpack
 from worker.process.checkpoints import Checkpoints
 from worker.process.journal.identity import LAMBDA
-from worker.process.journal.variation import is_now, split
+from worker.process.matching.variation import is_now, split
 from worker.store.records import ADDED, Record
 
 if TYPE_CHECKING:
     from worker.process.journal.journal import Journal
-    from worker.process.undo_list import Compensation
+    from worker.process.undoing.undo_list import Compensation
 
 _SAME, _EDITED, _REPLACED = range(3)
 _COLUMNS = 16

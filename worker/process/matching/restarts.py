@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal.entries import is_loose, stands_apart
 from worker.process.journal.keys import TIME_LIMIT
-from worker.process.journal.ledger import Ledger
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.rounds import Rounds
-from worker.process.journal.skipping import Beginning, Skipping
+from worker.process.matching.ledger import Ledger
+from worker.process.matching.rounds import Rounds
+from worker.process.matching.skipping import Beginning, Skipping
 
 if TYPE_CHECKING:
     from worker.process.calls import Call

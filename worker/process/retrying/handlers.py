@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal.entries import has_arguments_of
 from worker.process.journal.keys import is_key, join_key, split_key, task_of
-from worker.process.journal.tied import Tied
-from worker.process.journal.variation import blank, fits, times_in
+from worker.process.matching.variation import blank, fits, times_in
 from worker.process.reading import source
 from worker.process.reading.branching import calls_along
+from worker.process.retrying.tied import Tied
 from worker.store.records import Record
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from worker.process.journal.entries import is_loose
 from worker.process.journal.identity import bare
 from worker.process.journal.keys import is_key, task_of
 from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.variation import Made, Variation, blank, fits, present_in, unsure_in
+from worker.process.matching.variation import Made, Variation, blank, fits, present_in, unsure_in
 from worker.store.records import ABANDONED, ACCEPTED, CUT_SHORT, Record
 
 if TYPE_CHECKING:

@@ -8,7 +8,6 @@ import asyncio
 from contextlib import suppress
 
 from worker.model.errors import StepError
-from worker.process import undo_list
 from worker.process.ending import Ending
 from worker.process.instance import Instance
 from worker.process.journal import mismatches
@@ -16,8 +15,9 @@ from worker.process.journal.entries import IN_FLIGHT
 from worker.process.journal.journal import Journal
 from worker.process.journal.keys import split_key
 from worker.process.standing import Unwind
-from worker.process.steps import StepCall
+from worker.process.stepping.steps import StepCall
 from worker.process.tasks.branches import current_branch
+from worker.process.undoing import undo_list
 from worker.store.records import ACCEPTED, UNDO, UNDOING, Blame, Failure
 
 

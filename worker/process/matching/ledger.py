@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from worker.process.journal.likeness import Index
+from worker.process.matching.likeness import Index
 from worker.store.records import Record
 
 

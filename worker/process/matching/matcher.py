@@ -8,13 +8,15 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from worker.process.journal import mismatches
-from worker.process.journal.doubts import Doubts
 from worker.process.journal.entries import has_arguments_of, is_kept_elsewhere, is_loose, stands_apart
-from worker.process.journal.guards import Guards
 from worker.process.journal.identity import LAMBDA
 from worker.process.journal.keys import Family, free, join_key, split_key
-from worker.process.journal.ledger import Ledger
-from worker.process.journal.likeness import (
+from worker.process.journal.mismatches import MismatchError
+from worker.process.journal.order import Order
+from worker.process.matching.doubts import Doubts
+from worker.process.matching.guards import Guards
+from worker.process.matching.ledger import Ledger
+from worker.process.matching.likeness import (
     SAME_CALL,
     Likeness,
     differs_by_added_values,
@@ -25,14 +27,12 @@ from worker.process.journal.likeness import (
     scoped,
     was_put_between,
 )
-from worker.process.journal.mismatches import MismatchError
-from worker.process.journal.order import Order
-from worker.process.journal.paths import Paths
-from worker.process.journal.restarts import Restarts
-from worker.process.journal.rounds import Rounds
-from worker.process.journal.skipping import Skipping
-from worker.process.journal.ties import Ties
+from worker.process.matching.paths import Paths
+from worker.process.matching.restarts import Restarts
+from worker.process.matching.rounds import Rounds
+from worker.process.matching.skipping import Skipping
 from worker.process.reading import source
+from worker.process.retrying.ties import Ties
 from worker.store.records import Record, Tie
 
 if TYPE_CHECKING:

@@ -9,21 +9,21 @@ from typing import Any
 
 from worker.codec import decode, round_trip
 from worker.model.errors import CodecError, RetryLaterError, StepError, StepInterruptedError, UsageError
-from worker.process import attempts, raising
 from worker.process.calls import AbandonedError, Call, NotBegunError
 from worker.process.errors import describe_error, has_timed_out
-from worker.process.fork_guard import end_child
 from worker.process.instance import Instance, running_step
 from worker.process.journal import crashes, marks
 from worker.process.journal.failures import drop_tracebacks
 from worker.process.journal.identity import Digests
 from worker.process.journal.mismatches import MismatchError
 from worker.process.reading.source import Place
-from worker.process.running import RunningStep
 from worker.process.standing import Unwind
 from worker.process.step_options import StepDefinition
+from worker.process.stepping import attempts, raising
+from worker.process.stepping.fork_guard import end_child
+from worker.process.stepping.running import RunningStep
+from worker.process.stepping.throttling import Throttle
 from worker.process.tasks.branches import current_branch
-from worker.process.throttling import Throttle
 from worker.process.waits import MAX_WAIT, drop_wait, duration, rest_until, until_closed
 from worker.store.records import CUT_SHORT, PROGRESS, Failure, Record, now_ms
 

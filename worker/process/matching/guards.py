@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 from worker.process.journal import mismatches
 from worker.process.journal.entries import has_had_effect, is_loose
 from worker.process.journal.keys import free, split_key, task_of
-from worker.process.journal.ledger import Ledger
-from worker.process.journal.likeness import (
+from worker.process.journal.order import OUTCOME, Order
+from worker.process.matching.ledger import Ledger
+from worker.process.matching.likeness import (
     SAME_CALL,
     differs_by_added_values,
     likenesses_of,
     may_be,
     was_put_between,
 )
-from worker.process.journal.order import OUTCOME, Order
-from worker.process.journal.rounds import Rounds
-from worker.process.journal.variation import split
+from worker.process.matching.rounds import Rounds
+from worker.process.matching.variation import split
 from worker.process.reading import source
 from worker.store.records import Record
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from worker.process.journal.entries import is_loose
 from worker.process.journal.identity import quotes_error
 from worker.process.journal.keys import free, split_key, task_of
-from worker.process.journal.variation import ANY, split
+from worker.process.matching.variation import ANY, split
 from worker.store.records import Record
 
 if TYPE_CHECKING:

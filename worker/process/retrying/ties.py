@@ -18,13 +18,13 @@ from itertools import takewhile
 from typing import TYPE_CHECKING
 
 from worker.process.journal.entries import has_arguments_of
-from worker.process.journal.handlers import Handlers
 from worker.process.journal.identity import quotes_error
 from worker.process.journal.keys import name_in_source, without_id
 from worker.process.journal.order import OUTCOME, Order
-from worker.process.journal.tied import Tied, Values
-from worker.process.journal.variation import fits, nearest
+from worker.process.matching.variation import fits, nearest
 from worker.process.reading import source
+from worker.process.retrying.handlers import Handlers
+from worker.process.retrying.tied import Tied, Values
 from worker.store.records import Record
 
 if TYPE_CHECKING:

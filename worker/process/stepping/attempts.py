@@ -5,14 +5,14 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from worker.process import around
 from worker.process.calls import NotBegunError
 from worker.process.instance import running_step
-from worker.process.running import RunningStep
-from worker.process.threads import StepThreads
+from worker.process.stepping import around
+from worker.process.stepping.running import RunningStep
+from worker.process.stepping.threads import StepThreads
 
 if TYPE_CHECKING:
-    from worker.process.steps import StepCall
+    from worker.process.stepping.steps import StepCall
 
 
 def beside_hooks(step: "StepCall", running: RunningStep) -> Awaitable[Any]:

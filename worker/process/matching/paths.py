@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from worker.process.journal.entries import is_loose, may_have_had_effect
 from worker.process.journal.keys import free, is_within, split_key, task_of
-from worker.process.journal.ledger import Ledger
 from worker.process.journal.order import Order
+from worker.process.matching.ledger import Ledger
 from worker.process.reading import source
 from worker.process.reading.branching import Turn, may_come_to, turns
 from worker.process.reading.stages import Mark

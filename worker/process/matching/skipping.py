@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 from worker.process.journal.entries import is_loose, may_have_had_effect
 from worker.process.journal.keys import free, name_in_source, split_key, task_of, task_towards
-from worker.process.journal.ledger import Ledger
-from worker.process.journal.likeness import was_put_between
+from worker.process.matching.ledger import Ledger
+from worker.process.matching.likeness import was_put_between
 from worker.process.reading import source, written
 from worker.process.reading.branching import calls_along, calls_from
 

@@ -10,7 +10,7 @@ from worker.codec import pack, unpack
 from worker.process.journal import mismatches
 from worker.process.journal.identity import Digests
 from worker.process.journal.keys import split_key
-from worker.process.journal.variation import Variation, blank, differences, times_in
+from worker.process.matching.variation import Variation, blank, differences, times_in
 from worker.process.reading.source import Place
 from worker.process.step_options import StepDefinition
 from worker.store.records import ACCEPTED, UNDOING, Record, Tie

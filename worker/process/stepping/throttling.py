@@ -15,7 +15,7 @@ from worker.store.records import THROTTLED, TICKET, Failure, Record, now_ms
 from worker.store.store import Store
 
 if TYPE_CHECKING:
-    from worker.process.steps import StepCall
+    from worker.process.stepping.steps import StepCall
 
 _BRIEF, _PATIENT = 0.02, 0.25
 """How long a step may wait in memory. Only a few are patient at a time, and only after standing in line."""

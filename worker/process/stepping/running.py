@@ -13,7 +13,7 @@ from worker.process.instance import running_step
 from worker.store.records import PROGRESS, Record
 
 if TYPE_CHECKING:
-    from worker.process.steps import StepCall
+    from worker.process.stepping.steps import StepCall
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""A step that has no outcome yet: its attempts, hooks, threads and rate limit."""

@@ -1,0 +1,1 @@
+"""Compensations: running them, and keeping a deploy from hiding one."""
