@@ -417,8 +417,9 @@ def test_a_loop_that_only_names_its_host_goes_on_elsewhere_after_one_round(stack
     assert stack.journal.events() == ["north", "south"]
 
 
-def test_a_choice_that_comes_out_the_same_in_several_rehearsals_is_no_item(stack):
-    choices = itertools.chain("abbbbbb", itertools.cycle("ab"))
+@pytest.mark.parametrize("draws", ["abbbbbb", "abaab"])
+def test_a_choice_that_comes_out_the_same_in_several_rehearsals_is_no_item(stack, draws):
+    choices = itertools.chain(draws, itertools.cycle("ab"))
     resumed_loop(stack, lambda item, host: [next(choices)], "a", "a", "completed")
 
 

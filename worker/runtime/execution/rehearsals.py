@@ -9,9 +9,8 @@ from worker.process.matching.variation import Made, Variation
 from worker.process.standing import Unwind
 from worker.runtime.core import Core
 from worker.runtime.execution import runs
-from worker.store.records import Record, State
+from worker.store.records import REHEARSE, Record, State
 
-_MOST_COMPARISONS = 3
 _MOST_DRAWS = 12
 """A random choice of two can come out the same several times, and so look like an item."""
 _TICK = 1.01
@@ -26,20 +25,29 @@ class Rehearsals:
 
     async def variation(self, records: dict[str, Record]) -> Variation:
         first = (await self.run(records, None))[0]
-        for _ in range(_MOST_COMPARISONS):
-            if not (variation := await self._compare(first, records)).may_be_chance:
-                break
         pairs = [
             (entry.checksums, call)
             for call in first.flow.rehearsed or ()
             if call.has_effect and not call.is_compensation
             if (entry := records.get(call.field)) and entry.site == call.site
         ]
+        for _ in range(_MOST_DRAWS):
+            variation = await self._compare(first, records)
+            # A run has seen something differ. If these see nothing, they may have drawn the same by chance.
+            is_same = REHEARSE in records and all(
+                checksums == call.digests.checksums and not variation.varying(call)
+                for checksums, call in pairs
+            )
+            if not (is_same or variation.may_be_chance):
+                break
         if unexplained := [each for each in pairs if not variation.explains(*each)]:
             await asyncio.sleep(_TICK)
             for _ in range(_MOST_DRAWS):
                 variation = await self._compare(first, records)
-                if not any(variation.is_for_another_item(*each) for each in unexplained):
+                if not (
+                    variation.may_be_chance
+                    or any(variation.is_for_another_item(*each) for each in unexplained)
+                ):
                     break
         return variation
 
