@@ -91,6 +91,41 @@ def test_a_retry_after_a_timeout_heeds_the_request(stack, event):
     assert stack.journal.events() == ["hang"]
 
 
+@pytest.mark.parametrize("form", ["timeout", "wait_for", "wait"])
+@pytest.mark.parametrize("awaited", ["a callback", "a timer", "a back-off"])
+def test_a_cancel_goes_before_a_limit_that_has_run_out_while_no_worker_was_there(stack, form, awaited):
+    @step(retry=Retry(attempts=2, wait=60))
+    def unreachable():
+        raise ConnectionError
+
+    async def job(ctx, body):
+        async def wait():
+            if awaited == "a back-off":
+                await ctx.step(unreachable)
+            await (ctx.sleep(60) if awaited == "a timer" else ctx.receive("veto"))
+
+        ctx.add_compensation(note, "refund")
+        try:
+            if form == "wait":
+                await (await asyncio.wait([asyncio.create_task(wait())], timeout=2))[0].pop()
+            async with asyncio.timeout(2 if form == "timeout" else None):
+                await asyncio.wait_for(wait(), 2 if form == "wait_for" else None)
+        except (TimeoutError, KeyError):
+            await ctx.step(note, "charge")
+
+    app = App()
+    app.process(job)
+    worker = stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.wait_status(instance_id, "waiting")
+    worker.stop()
+    stack.client.cancel(instance_id)
+    time.sleep(2)  # the limit runs out
+    stack.embed(app)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["refund"]
+
+
 async def after_a_wait(ctx):
     async with asyncio.timeout(4):
         await ctx.sleep(1)

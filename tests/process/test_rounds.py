@@ -425,7 +425,14 @@ def test_a_choice_that_comes_out_the_same_in_several_rehearsals_is_no_item(stack
 
 @pytest.mark.parametrize("items", ["ab", IDS, [int(time.time()) - 600, int(time.time()) - 300]])
 def test_the_worker_warns_where_it_cannot_tell_another_item_from_another_host(stack, caplog, items):
-    resumed_loop(stack, lambda item, host: [item, "EUR"], items[:1], items[1:2], "completed")
+    found = resumed_loop(stack, lambda item, host: [item, "EUR"], items[:1], items[1:2], "completed")
+    assert f"instance {found.id} calls step send" in caplog.text
+    assert "That is wrong if the list has changed" in caplog.text
+
+
+def test_and_where_the_list_is_another_at_each_read(stack, caplog):
+    newest = itertools.count()
+    resumed_loop(stack, lambda item, host: [next(newest)], "ab", "ab", "completed")
     assert "That is wrong if the list has changed" in caplog.text
 
 

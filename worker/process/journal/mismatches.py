@@ -94,10 +94,10 @@ def other_round(call: "Call", key: str, entry: Record, verdict: str) -> Mismatch
     )
 
 
-def arguments_differ(call: "Call") -> str:
+def arguments_differ(call: "Call", whose: str) -> str:
     """A warning."""
     return (
-        f"process {call.instance.process.name} calls {call_words(call)} in a loop, with some other arguments "
+        f"{whose} calls {call_words(call)} in a loop, with some other arguments "
         "than an earlier run gave it in that round, and takes the two for one call. That is wrong if the "
         "list has changed, so read lists, and make values that differ between runs, in a step"
     )
@@ -106,7 +106,7 @@ def arguments_differ(call: "Call") -> str:
 def hidden_item(call: "Call", key: str, entry: Record, verdict: str) -> MismatchError:
     return MismatchError(
         f"{_instead(call, key, entry)}, and an argument that changes by itself may hide which item or amount "
-        "each is for. If they are for the same, as when a loop's list is what it was, `worker resume` takes "
+        "each is for. If they are for the same item and amount, `worker resume` takes "
         "the two for one call, with one idempotency key. Otherwise give the call what it had, or "
         f"{_VERSION}",
         (verdict, Record.instant("accepted")),

@@ -67,12 +67,15 @@ class Rounds:
         """In unchanged code, a value such as a host's name may differ, as long as another says which item."""
         if call.instance.journal.in_doubt or fits(blank(entry.checksums, present_in(call)), call):
             return True
-        if self.only_varies(entry, call):
+        if (variation := self._variation_for(call)) is None:
             return True
-        if self.variation and self.variation.is_for_another_item(entry.checksums, call):
+        is_steady = not variation.explains(entry.checksums, call)
+        if is_steady and variation.is_for_another_item(entry.checksums, call):
             return False
-        if call.instance.flow.is_in_earnest:
-            call.instance.host.warn_once(mismatches.arguments_differ(call), "arguments_differ")
+        may_hide = is_steady or variation.hiding(unsure_in(entry, call), entry.checksums, call)
+        if may_hide and call.instance.flow.is_in_earnest:
+            whose = f"instance {call.instance.id}" if is_steady else f"process {call.instance.process.name}"
+            call.instance.host.warn_once(mismatches.arguments_differ(call, whose), "arguments_differ")
         return True
 
     def check_nothing_hides(self, key: str, entry: Record, call: "Call") -> None:

@@ -150,11 +150,29 @@ class Scheduler:
             return None
         coming = self._replay.next_call()
         if coming is Halted.OVER:
-            coming = pending.oldest_unplaced() or self._begin_held_calls()
+            coming = self._next_unplaced() or self._begin_held_calls()
         if isinstance(coming, Call):
             self._hand(coming)
         elif coming is Halted.IDLE:
             self._when_idle()
+
+    def _next_unplaced(self) -> Call | None:
+        """A cancel goes before a time limit, whose handler would run in spite of it. Else the oldest does."""
+        call, flow = self.pending.oldest_unplaced(), self._flow
+        if call and call.is_time_limit and flow.standing.cancel_requested and not flow.is_rehearsal:
+            for each in self.pending.calls.values():
+                if (
+                    each.meets_cancel
+                    and isinstance(each.outcome, Record)
+                    and each.outcome.state == "interrupted"
+                ):
+                    return each
+            about_to = (
+                each.meets_cancel and not each.in_user_code for each in self.pending.unfinished.values()
+            )
+            if any(about_to) and not self.owner.has_lost_patience():
+                return None
+        return call
 
     def _hand(self, call: Call) -> None:
         self.pending.remove(call)
