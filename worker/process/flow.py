@@ -230,8 +230,6 @@ class Flow:
 
     def tell_of_cancel(self, branch: Branch) -> None:
         self.cancel_seen = self.failures.any = branch.told = True
-        if self.scheduler is not None:
-            self.scheduler.cancelling.tell_those_who_await(branch)
 
     async def rest(self, call: "Call", seconds: float | None) -> None:
         """Wait for news of a call's wait, or for its deadline. The run leaves if that is all that it does."""

@@ -58,6 +58,8 @@ class Crash:
         ]
         self._finished_sites = {each.site for each in entries.values() if each.position is not None}
         self._recorded_sites = {each.site for each in entries.values()}
+        self._is_further = False
+        """Whether the run has come further than the dead code can have, but for cheap steps."""
         self._called: set[int] = set()
         """The names of the calls that this run has made, and that had no entry."""
         texts = f"{instance.standing.died_in};{kept.value.decode() if kept else ''}".split(";")
@@ -73,10 +75,16 @@ class Crash:
             for code in self._suspects
         )
 
-    def nearness(self, call: "Call") -> Nearness:
+    def note_new_outcome(self) -> None:
+        """One that alone lets the tasks go on, and that the same code would have stored before its next step."""
+        self._is_further = all(map(self._is_this_code, self._suspects))
+
+    def nearness(self, call: "Call") -> Nearness | None:
         """Call it where the process makes the call, as it reads the lines that have led there."""
         if call.entry is not None and call.entry.position is not None:
             return Nearness()
+        if self._is_further and call.entry is None and not call.is_cheap:
+            return None
         own = checksum(call.name), call.site
         is_free = call.entry is None or self._is_kept  # or else the dead code has made it
         new_to = frozenset(code for code in self._suspects if is_free and not self._has(code, call))

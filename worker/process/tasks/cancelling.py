@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from worker.model.errors import InstanceCancelledError, UsageError
 from worker.process.journal.failures import is_only
@@ -31,7 +31,8 @@ class Cancelling:
         """What the compensations of tasks have failed with."""
         self._flow = flow
         self._owner = owner
-        self._overridden = False
+        self._overrides: Literal["none", "untold", "all"] = "none"
+        """Which tasks asyncio may cancel just now, though the operator's cancel has arrived."""
         self._held_back: list[asyncio.Future[None]] = []
 
     @property
@@ -48,7 +49,8 @@ class Cancelling:
             and isinstance(call.outcome, Record)
         ):
             return True  # it has yet to get its step's outcome, and add the compensation
-        is_exposed = self._overridden or flow.standing.halt or (branch.is_past_limit and not branch.told)
+        is_limited = self._overrides == "untold" or branch.is_past_limit
+        is_exposed = self._overrides == "all" or flow.standing.halt or (is_limited and not branch.told)
         return flow.cancel_seen and branch.is_older_than_cancel and not is_exposed
 
     def note_fired(self, limited: Branch) -> None:
@@ -57,31 +59,30 @@ class Cancelling:
             branch.is_past_limit |= branch is not limited and is_within(branch.suffix, limited.suffix)
 
     @contextmanager
-    def overridden(self) -> Iterator[None]:
-        self._overridden = True
+    def overridden(self, *, spare_compensations: bool = False) -> Iterator[None]:
+        self._overrides = "untold" if spare_compensations else "all"
         try:
             yield
         finally:
-            self._overridden = False
-
-    def tell_those_who_await(self, branch: Branch) -> None:
-        """The error goes on to the tasks that await this one, so they are not given another."""
-        for other, task in self._owner.not_in_calls():
-            if (
-                not other.told
-                and branch.task in (awaiting.awaited_tasks(task) or ())
-                and awaiting.passes_errors_on(task)
-            ):
-                other.told = True
-                self.tell_those_who_await(other)
+            self._overrides = "none"
 
     def note_end(self, branch: Branch) -> None:
-        """Keep a failed compensation's error, which `gather` would drop if it was not the first."""
-        task, unheeded = branch.task, branch.is_older_than_cancel or self._owner.main_is_over
-        if task and branch.told and unheeded and not task.cancelled():
+        task = branch.task
+        if not (task and branch.told) or task.cancelled():
+            return
+        if branch.is_older_than_cancel:
+            self._tell_those_who_await(task)
+        # A failed compensation's error is kept, as `gather` would drop it if it was not the first.
+        if branch.is_older_than_cancel or self._owner.main_is_over:
             error = task.exception()
             if error and not is_only(error, InstanceCancelledError, asyncio.CancelledError, Unwind):
                 self.errors.append(error)
+
+    def _tell_those_who_await(self, ended: awaiting.Task) -> None:
+        """They get the cancel from this task. One that a limit or an error has led away gets its own."""
+        for other, task in self._owner.not_in_calls():
+            if not other.told and ended in (awaiting.awaited_tasks(task) or ()):
+                other.told = awaiting.passes_errors_on(task)
 
     async def hold_back(self, branch: Branch) -> None:
         """Keep the cancel in its task while another's step is in flight, as a handler must see that end."""

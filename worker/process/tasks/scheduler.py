@@ -159,26 +159,22 @@ class Scheduler:
     def _next_unplaced(self) -> Call | None:
         """A cancel goes before a time limit, whose handler would run in spite of it. Else the oldest does."""
         call, flow = self.pending.oldest_unplaced(), self._flow
-        if call and call.is_time_limit and flow.standing.cancel_requested and not flow.is_rehearsal:
-            for each in self.pending.calls.values():
-                if (
-                    each.meets_cancel
-                    and isinstance(each.outcome, Record)
-                    and each.outcome.state == "interrupted"
-                ):
-                    return each
-            about_to = (
-                each.meets_cancel and not each.in_user_code for each in self.pending.unfinished.values()
-            )
-            if any(about_to) and not self.owner.has_lost_patience():
-                return None
-        return call
+        if not (call and call.is_time_limit and flow.standing.cancel_requested) or flow.is_rehearsal:
+            return call
+        reached = [each for each in self.pending.calls.values() if each.meets_cancel]
+        for each in reached:
+            if isinstance(each.outcome, Record) and each.outcome.state == "interrupted":
+                return each
+        is_coming = any(each.outcome is None and not each.in_user_code for each in reached)
+        return None if is_coming and not self.owner.has_lost_patience() else call
 
     def _hand(self, call: Call) -> None:
         self.pending.remove(call)
         if isinstance(call.outcome, Record):
             is_first_time = call.position is None
             self._flow.journal.contested |= is_first_time
+            if is_first_time and self._flow.standing.in_doubt and not self.owner.outside():
+                call.instance.crash.note_new_outcome()
             self._flow.hand(call, call.outcome)
             if is_first_time and not call.is_time_limit:
                 self.pending.overtake_early_calls()

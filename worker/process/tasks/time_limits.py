@@ -46,6 +46,7 @@ class TimeLimit(WaitCall):
         self.cancels = setter in ("wait_for", "reschedule")
         """Whether it cancels what it limits. That of `wait` or `as_completed` only ends the waiting."""
         super().__init__(instance, f"{TIME_LIMIT}{'-sleep' * self.is_sleep}{_library(caller, instance)}")
+        self._is_from_before_cancel = not self.branch.told
         # A task that sleeps again and again would wake its instance for ever.
         self.is_durable = not self.is_sleep or (delay >= _LONG_SLEEP and not self.branch.sleeps)
         self.branch.sleeps += self.is_sleep
@@ -106,7 +107,7 @@ class TimeLimit(WaitCall):
             self.instance.failures.note_fired(self)
             self._scheduler.cancelling.note_fired(self.branch)
         self._timer.cancel()
-        with self._scheduler.cancelling.overridden():
+        with self._scheduler.cancelling.overridden(spare_compensations=self._is_from_before_cancel):
             self._context.run(self._fire)
 
 
