@@ -61,11 +61,8 @@ class Matcher:
         """The latest call that has taken an entry as a moved or edited one."""
         self._early: dict[Likeness | None, str] = {}
         """Calls whose entry came only after others that were passed."""
-        self._ties = (
-            Ties(entries, order, ledger.taken, rounds.only_varies)
-            if any(each.tie for each in entries.values())
-            else None
-        )
+        is_retried = any(each.tie for each in entries.values())
+        self._ties = Ties(entries, order, ledger.taken, rounds) if is_retried else None
 
     def key_for(self, call: "Call", handling: Sequence[str]) -> str:
         family = call.name, call.branch.suffix

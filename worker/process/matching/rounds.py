@@ -51,6 +51,13 @@ class Rounds:
         variation = self._variation_for(call)
         return (variation and variation.varying(call)) or set()
 
+    def less_varying(self, entry: Record, call: "Call") -> Record:
+        """Return an entry of a call's line, in which the values that change by themselves may be anything."""
+        variation = self._variation_for(call)
+        return entry._replace(
+            checksums=blank(entry.checksums, variation.varying(call) if variation else None)
+        )
+
     def belongs_to(self, key: str, entry: Record, call: "Call") -> bool:
         """Whether the entry that comes next on a call's line is the call's. If not, the call is new."""
         if fits(entry.checksums, call) or not self._may_repeat(entry, call):

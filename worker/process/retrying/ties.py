@@ -7,13 +7,14 @@ Each call that was made after the failure has a tie, of one of these kinds:
 - "steady", if it is known by its arguments, less those that vary from run to run.
 - "cleanup", like "steady", if it was made on the failure's way out, as in a `finally` block. With other
   arguments, it is surely a new call.
-- "unsure", if the code no longer came to it when those were told apart.
+- "unsure", if the code no longer came to it when those were told apart, as below a new step. What varies in
+  it is learnt when a run comes to its line.
 - "kept", once it has been made again.
 
 The retried call's success can bring new calls before any of these, so numbers say little, and order decides.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import takewhile
 from typing import TYPE_CHECKING
 
@@ -21,7 +22,8 @@ from worker.process.journal.entries import has_arguments_of
 from worker.process.journal.identity import quotes_error
 from worker.process.journal.keys import name_in_source, without_id
 from worker.process.journal.order import OUTCOME, Order
-from worker.process.matching.variation import fits, nearest
+from worker.process.matching.rounds import Rounds
+from worker.process.matching.variation import differences, fits, nearest
 from worker.process.reading import source
 from worker.process.retrying.handlers import Handlers
 from worker.process.retrying.tied import Tied, Values
@@ -45,19 +47,14 @@ def _is_replaced(entry: Record) -> bool:
 
 
 class Ties:
-    def __init__(
-        self,
-        entries: dict[str, Record],
-        order: Order,
-        taken: set[str],
-        only_varies: Callable[[Record, "Call"], bool],
-    ) -> None:
+    def __init__(self, entries: dict[str, Record], order: Order, taken: set[str], rounds: Rounds) -> None:
         self.replaced: list[str] = []
         """The entries that have just been found replaced, and have yet to be stored so."""
         self._entries = entries
         self._order = order
+        self._rounds = rounds
         self._tied = Tied(entries, taken)
-        self._handlers = Handlers(self._tied, only_varies)
+        self._handlers = Handlers(self._tied, rounds.only_varies)
         self._values = Values(entries.values())
         self._tied_lines = {each.site for each in entries.values() if each.tie}
         self._lines_seen: set[tuple[str, int]] = set()
@@ -116,12 +113,8 @@ class Ties:
             is_named = (
                 is_later and self._values.rounds[entry.site] > 1 and self._values.share_item(entry, call)
             )
-            if (
-                (is_named or not is_later)
-                and _fits(entry, call)
-                # Arguments find a call in another task too.
-                and (any(entry.checksums) or self._tied.is_in_task(key, call))
-            ):
+            if (is_named or not is_later) and (fitting := self._fitting(key, call)):
+                self._entries[key] = fitting
                 return key, None
             if is_later or (entry.tie.is_replaced and not self._tied.loose_values.share_item(entry, call)):
                 continue
@@ -129,6 +122,15 @@ class Ties:
             if kind != "cleanup" and not is_anothers and (is_here or not source.is_still_made(entry.site)):
                 doubt = doubt or key
         return None, doubt
+
+    def _fitting(self, key: str, call: "Call") -> Record | None:
+        entry = self._entries[key]
+        is_unsure = entry.tie is not None and entry.tie.kind == "unsure" and entry.site == call.site
+        if is_unsure and differences(entry.checksums, call.digests.checksums):
+            entry = self._rounds.less_varying(entry, call)
+        # Arguments find a call in another task too.
+        is_found = any(entry.checksums) or self._tied.is_in_task(key, call)
+        return entry if is_found and _fits(entry, call) else None
 
     def _note_replaced(self, call: "Call") -> None:
         for key, entry in self._tied.free("loose", call):

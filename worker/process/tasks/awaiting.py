@@ -1,14 +1,18 @@
 """What a task that is in no call awaits: other tasks of its run, or something outside."""
 
 import asyncio
+import dis
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from types import FrameType
+from functools import lru_cache
+from types import CodeType, FrameType
 from typing import Any
 
 Task = asyncio.Task[Any]
 
 _JOINING = ("asyncio.tasks", "asyncio.taskgroups")
 _SIGNALS = (asyncio.Event, asyncio.Queue, asyncio.Condition, asyncio.Barrier)
+_LOCKS = ("Lock", "Semaphore", "BoundedSemaphore")
 
 
 def awaited_future(task: Task) -> "asyncio.Future[Any] | None":
@@ -55,8 +59,34 @@ def awaits_signal_from(task: Task, others: Iterable[Task]) -> bool:
     )
 
 
-def awaits_lock(task: Task) -> bool:
-    return isinstance(_awaited_object(task), asyncio.Lock | asyncio.Semaphore)
+def awaited_lock(task: Task) -> object:
+    """None if it awaits neither a lock nor a semaphore."""
+    awaited = _awaited_object(task)
+    return awaited if isinstance(awaited, asyncio.Lock | asyncio.Semaphore) else None
+
+
+def locks_made_by(tasks: Iterable[Task]) -> list[object]:
+    """Return the locks and semaphores that are these tasks' own, so that no other instance holds them."""
+    frames = (frame for task in tasks for frame in frames_of(task))
+    return [frame.f_locals.get(name) for frame in frames for name in _lock_variables(frame.f_code)]
+
+
+@lru_cache(maxsize=1024)
+def _lock_variables(code: CodeType) -> list[str]:
+    """Name those that a line such as `gate = asyncio.Semaphore(2)` sets, and that no other line does."""
+    lines: defaultdict[int | None, list[dis.Instruction]] = defaultdict(list)
+    for each in dis.get_instructions(code):
+        if each.positions and each.argval != "asyncio" and each.opname.startswith(("LOAD_", "STORE_")):
+            lines[each.positions.lineno].append(each)
+    made, others = set[str](), set(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
+    for line in lines.values():
+        stores = [each for each in line if each.opname.startswith("STORE_")]
+        is_made = line[0].argval in _LOCKS and [each.opname for each in stores] in (
+            ["STORE_FAST"],
+            ["STORE_DEREF"],
+        )
+        (made if is_made else others).update(each.argval for each in stores)
+    return [name for name in made - others if name not in code.co_freevars]
 
 
 def _awaited_object(task: Task) -> object:

@@ -50,6 +50,13 @@ class Owner:
 
     def outside(self) -> list[tuple[Branch, awaiting.Task]]:
         """Return the tasks that await real I/O, or anything else that is not known to be the run's own."""
+        found = self.outside_or_behind_locks()
+        locks = [awaiting.awaited_lock(task) for _, task in found]
+        tasks = (each.task for each in self.branches if each.task)
+        own = {id(each) for each in awaiting.locks_made_by(tasks)} if any(locks) else ()
+        return [each for each, lock in zip(found, locks, strict=True) if not (lock and id(lock) in own)]
+
+    def outside_or_behind_locks(self) -> list[tuple[Branch, awaiting.Task]]:
         sleeps = (each for each in self._pending.limits.values() if each.is_sleep)
         asleep = {each.branch for each in sleeps if each.is_durable or each.outcome is not None}
         return [
@@ -65,7 +72,7 @@ class Owner:
         return not (or_asleep or self.outside()) or self.has_lost_patience()
 
     def is_only_behind_locks(self) -> bool:
-        return not self._threads and all(awaiting.awaits_lock(task) for _, task in self.outside())
+        return not self._threads and all(awaiting.awaited_lock(task) for _, task in self.outside())
 
     def has_lost_patience(self) -> bool:
         return self._stillness.has_lasted(PATIENCE)

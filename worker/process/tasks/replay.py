@@ -110,7 +110,7 @@ class Replay:
 
         if pending.has_overtaken_outcome:
             return None  # as the run did that overtook it
-        may_still_come = asleep or bool(pending.resting or self._owner.outside())
+        may_still_come = asleep or bool(pending.resting or self._owner.outside_or_behind_locks())
         if (may_still_come or self._flow.is_rehearsal) and are_all_new:
             return self._go_on_with_new_calls() or Halted.IDLE
         if not (may_still_come or above):
