@@ -1,12 +1,13 @@
 """A cancel is not lost where a time limit, or another task's error, comes while it is on its way."""
 
 import asyncio
+import time
 from contextlib import suppress
 
 import pytest
 
 from tests.process.test_handlers_again import in_a_group
-from tests.support.journal import note, pass_gate
+from tests.support.journal import is_open, note, pass_gate
 from worker import App, InstanceCancelledError, Retry, StepError, step
 
 LIMIT = 1.5
@@ -30,11 +31,11 @@ async def grouped_in_timeout(work):
 
 
 async def shielded(work):
-    await in_wait_for(asyncio.shield(work))
-
-
-async def in_wait(work):
-    await asyncio.wait([asyncio.ensure_future(work)], timeout=LIMIT)
+    task = asyncio.ensure_future(work)
+    try:
+        await in_wait_for(asyncio.shield(task))
+    finally:
+        task.cancel()
 
 
 def going_on_to_charge(before):
@@ -148,7 +149,7 @@ def test_the_cancel_arrives_after_that_step_has_failed(stack):
     assert stack.journal.events() == ["check", "release"]
 
 
-@pytest.mark.parametrize("limited", [in_timeout, in_wait_for, gathered_in_timeout])
+@pytest.mark.parametrize("limited", [in_timeout, in_wait_for, gathered_in_timeout, shielded])
 @pytest.mark.parametrize("checkpoint", [True, False])
 def test_after_a_crash_the_step_below_a_limit_that_fires_was_not_in_flight(stack, limited, checkpoint):
     async def check(ctx):
@@ -164,3 +165,29 @@ def test_after_a_crash_the_step_below_a_limit_that_fires_was_not_in_flight(stack
     stack.embed(app)
     stack.wait_status(instance_id, "cancelled")
     assert stack.journal.events() == ["hang", "hang", "release"]
+
+
+def test_but_it_is_finished_if_the_limit_was_on_real_io_that_had_been_quicker(stack):
+    async def job(ctx, body):
+        await ctx.checkpoint()
+        ctx.add_compensation(note, "refund")
+        with suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.to_thread(time.sleep, 0.6 if is_open("crashed") else 0), 0.3)
+        await ctx.step(charge)
+        await ctx.step(note, "ship")
+
+    def charge():
+        note("charge")
+        pass_gate("crashed")
+
+    app = App()
+    app.process(job)
+    worker = stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.journal.wait("charge")
+    worker.stop(grace=0)
+    stack.journal.open("crashed")
+    stack.client.cancel(instance_id)
+    stack.embed(app)
+    stack.wait_status(instance_id, "cancelled")
+    assert stack.journal.events() == ["charge", "charge", "refund"]

@@ -50,6 +50,7 @@ def statements(is_async, depth):
     if is_async:
         kinds += [
             st.tuples(st.just("gather"), tasks, flags),
+            st.tuples(st.just("turns"), tasks, st.sampled_from([1, 2]), flags),
             st.tuples(st.just("gather_steps"), st.lists(steps, min_size=2, max_size=3)),
             st.tuples(st.just("items"), st.lists(items, min_size=2, max_size=3), varying),
             st.tuples(st.just("group"), tasks, st.none() | block),
@@ -273,6 +274,14 @@ class Program:
     def _gather(self, tasks, return_exceptions):
         parts = ", ".join(self._functions(tasks))
         self._call(self._number(), f"asyncio.gather({parts}, return_exceptions={return_exceptions})")
+
+    def _turns(self, tasks, places, return_exceptions):
+        name = f"gate{self._number()}"
+        self._line(f"{name} = asyncio.Semaphore({places})")
+        self._gather([[("holding", name, task)] for task in tasks], return_exceptions)
+
+    def _holding(self, name, body):
+        self._nested(f"async with {name}:", body)
 
     def _gather_steps(self, together):
         numbers = [self._number() for _ in together]

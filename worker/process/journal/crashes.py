@@ -76,7 +76,7 @@ class Crash:
         )
 
     def note_new_outcome(self) -> None:
-        """Only this lets the tasks go on, and the same code would have stored it before its next step."""
+        """The run's tasks get one that the same code would have stored before any later step began."""
         self._is_further = all(map(self._is_this_code, self._suspects))
 
     def nearness(self, call: "Call") -> Nearness | None:

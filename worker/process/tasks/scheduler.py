@@ -173,7 +173,9 @@ class Scheduler:
         if isinstance(call.outcome, Record):
             is_first_time = call.position is None
             self._flow.journal.contested |= is_first_time
-            if is_first_time and self._flow.standing.in_doubt and not self.owner.outside():
+            # Real I/O may have been quicker before the crash, and then no outcome had to be stored.
+            is_in_doubt = is_first_time and self._flow.standing.in_doubt
+            if is_in_doubt and (self.pending.unfinished or not self.owner.outside()):
                 call.instance.crash.note_new_outcome()
             self._flow.hand(call, call.outcome)
             if is_first_time and not call.is_time_limit:
