@@ -1,6 +1,7 @@
 """Items that take turns, and of which some are made after the one that failed."""
 
 import asyncio
+import time
 
 import pytest
 
@@ -9,6 +10,7 @@ from tests.support.deploys import go_on, paid
 from tests.support.journal import is_open, note, until
 from worker import App, Retry, current_step, step
 from worker.process.tasks import awaiting
+from worker.runtime.execution import rehearsals
 
 TIME, UUID = ", __import__('time').time()", ", str(__import__('uuid').uuid4())"
 HERE = f"from {__name__} import charge"
@@ -17,7 +19,7 @@ HERE = f"from {__name__} import charge"
 @step(retry=Retry(attempts=1))
 def charge(to, *_, **__):
     note("pay", to=to, key=current_step().idempotency_key)
-    if to == "b" and not is_open("mended"):
+    if to in "bB" and not is_open("mended"):
         raise ConnectionError
 
 
@@ -76,6 +78,34 @@ def test_another_item_still_pauses(stack, deploy, lines):
     after = lines(TIME, top="await ctx.step(note, 'audit')", items="abxd")
     retried(stack, failed_and_deployed(stack, deploy, lines(TIME), after), "mended", status="paused")
     assert paid(stack) == ["a 0", "b 1", "c 2", "d 3", "b 1"]
+
+
+@pytest.mark.parametrize("lines", [in_turns, in_a_loop])
+def test_an_edit_that_one_retry_has_accepted_holds_for_the_next(stack, deploy, lines):
+    instance_id = failed_and_deployed(
+        stack, deploy, *(lines(each, items="abcBde") for each in (", 1", ", 2"))
+    )
+    retried(stack, instance_id, "mended", status="failed")
+    retried(stack, instance_id)
+    assert paid(stack) == ["a 0", "b 1", "c 2", "B 3", "d 4", "e 5", "b 1", "B 3"]
+
+
+def test_a_slow_replay_is_not_rehearsed_again_and_again(stack, monkeypatch):
+    async def job(ctx, body):
+        note("run")
+        await asyncio.to_thread(time.sleep, 0.2)
+        for to in "ac":  # only the run after the wait sees another value
+            await ctx.step(charge, to, len(stack.journal.read("run")) == 2)
+        await ctx.receive("go")
+
+    monkeypatch.setattr(rehearsals, "_TIME_FOR_DRAWS", 0.1)
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.wait_status(stack.client.start(job, {}).id, "waiting").id
+    stack.client.send_callback(instance_id, "go")
+    stack.wait_status(instance_id, "completed")
+    assert len(stack.journal.read("run")) == 5  # three real ones, and two rehearsals
 
 
 @step

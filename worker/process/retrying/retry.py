@@ -54,8 +54,8 @@ def amend(
             varying = _varying(None if is_mended else stored.get(key), call, variation)
             if varying is not None and tie.kind == "cleanup":
                 varying |= times_in(call)
-            if not is_mended and differences(entry.checksums, call.digests.checksums) is None:
-                entry = entry._replace(arguments=call.arguments, contents=call.contents)  # a deploy's edit
+            if not is_mended and entry.checksums != call.digests.checksums:  # as after a deploy's edit
+                entry = entry._replace(arguments=call.arguments, contents=call.contents)
             changed[key] = entry._replace(
                 checksums=blank(entry.checksums if is_mended else call.digests.checksums, varying)
             )

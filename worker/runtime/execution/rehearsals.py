@@ -1,6 +1,8 @@
 """Runs that replay an instance's journal, and neither make a call nor store anything."""
 
 import asyncio
+import time
+from collections.abc import Iterator
 
 from worker.process.ending import Ending
 from worker.process.instance import Instance
@@ -13,6 +15,8 @@ from worker.store.records import REHEARSE, Record, State
 
 _MOST_DRAWS = 12
 """A random choice of two can come out the same several times, and so look like an item."""
+_TIME_FOR_DRAWS = 5.0
+"""No further one begins after so many seconds, as a slow replay keeps its instance from a cancel."""
 _TICK = 1.01
 """After this many seconds, a clock that counts whole ones has moved."""
 
@@ -31,7 +35,7 @@ class Rehearsals:
             if call.has_effect and not call.is_compensation
             if (entry := records.get(call.field)) and entry.site == call.site
         ]
-        for _ in range(_MOST_DRAWS):
+        for _ in _draws():
             variation = await self._compare(first, records)
             # A run has seen something differ. If these see nothing, they may have drawn the same by chance.
             is_same = REHEARSE in records and all(
@@ -42,7 +46,7 @@ class Rehearsals:
                 break
         if unexplained := [each for each in pairs if not variation.explains(*each)]:
             await asyncio.sleep(_TICK)
-            for _ in range(_MOST_DRAWS):
+            for _ in _draws():
                 variation = await self._compare(first, records)
                 if not (
                     variation.may_be_chance
@@ -83,6 +87,11 @@ class Rehearsals:
         stand_in.observers, stand_in.flow.rehearsed = (), {}
         stand_in.flow.stopped_at = {} if is_check else None
         return stand_in, await runs.execute(self._core, stand_in, process.read_body(message))
+
+
+def _draws() -> Iterator[int]:
+    end = time.monotonic() + _TIME_FOR_DRAWS
+    return (each for each in range(_MOST_DRAWS) if not each or time.monotonic() < end)
 
 
 def _made_by(instance: Instance) -> list[Made]:
