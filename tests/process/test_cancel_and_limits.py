@@ -7,8 +7,9 @@ from contextlib import suppress
 import pytest
 
 from tests.process.test_handlers_again import in_a_group
+from tests.process.test_retrying import retried
 from tests.support.journal import is_open, note, pass_gate
-from worker import App, InstanceCancelledError, Retry, StepError, step
+from worker import App, InstanceCancelledError, ReceiveTimeoutError, Retry, StepError, step
 
 LIMIT = 1.5
 
@@ -191,3 +192,23 @@ def test_but_it_is_finished_if_the_limit_was_on_real_io_that_had_been_quicker(st
     stack.embed(app)
     stack.wait_status(instance_id, "cancelled")
     assert stack.journal.events() == ["charge", "charge", "refund"]
+
+
+def test_a_retry_gives_a_late_cancel_to_the_wait_though_its_handler_has_cut_off_a_step(stack):
+    async def job(ctx, body):
+        try:
+            await in_a_group(ctx.receive("paid", timeout=0.1))
+        except* ReceiveTimeoutError:
+            with suppress(TimeoutError):
+                await in_wait_for(ctx.step(hang))
+            raise
+
+    app = App()
+    app.process(job)
+    stack.embed(app)
+    instance_id = stack.client.start(job, {}).id
+    stack.journal.wait("hang")
+    stack.client.cancel(instance_id)
+    stack.wait_status(instance_id, "failed")
+    retried(stack, instance_id, status="cancelled")
+    assert stack.journal.events() == ["hang"]

@@ -22,18 +22,27 @@ def violations(program, details, log, messages, children):
 
 
 def _other_paths(program, log):
-    """Every run sees what an earlier one had seen when it called a step that then had its effect."""
-    seen, ordered, certain, retried = defaultdict(list), {}, [], False
+    """Every run sees what an earlier one had seen when it called a step that then had its effect.
+
+    Once it unwinds, its `finally` blocks may wake other tasks. It must then begin no step.
+    """
+    seen, ordered, certain, retried, left = defaultdict(list), {}, [], False, set()
     for entry in log:
         if entry["event"] == "retry":
             retried = True
+        elif entry["event"] == "left":
+            left.add(entry["run"])
         elif entry["event"] == "order":
-            ordered[entry["number"], entry["pid"]] = list(seen[entry["run"]])
+            ordered[entry["number"], entry["pid"]] = (
+                None if entry["run"] in left else list(seen[entry["run"]])
+            )
+        elif entry["event"] == "effect" and ordered[entry["number"], entry["pid"]] is None:
+            yield f"step {entry['number']} was begun by a run that was unwinding"
         elif entry["event"] == "effect" and entry["number"] not in program.cheap:
             before = ordered[entry["number"], entry["pid"]]
             if len(before) > len(certain):
                 certain, retried = before, False
-        elif entry["event"] == "saw":
+        elif entry["event"] == "saw" and entry["run"] not in left:
             path = seen[entry["run"]]
             path.append((entry["number"], entry["what"], _is_failure(entry)))
             at = len(path) - 1

@@ -147,6 +147,8 @@ class Run:
             if "Unwind" not in words(error):
                 failure = isinstance(error, Exception)
                 note("saw", number=number, what=words(error), raised=True, failure=failure, **self._about)
+            else:
+                note("left", **self._about)
             raise
 
     def start(self, coroutine):

@@ -239,8 +239,12 @@ class Journal:
         return is_new and _cancel_verdict(call) not in self.records
 
     def _is_above_entries(self, call: "Call") -> bool:
-        head, entry = self.order.head, call.entry
-        if head is None or head.key.startswith(TIME_LIMIT) or is_loose(self.entries[head.key]):
+        ahead = (event.key for event in self.order.ahead_through(math.inf))
+        first, entry = (
+            next((key for key in ahead if self.entries[key].state != "forgotten"), None),
+            call.entry,
+        )
+        if first is None or first.startswith(TIME_LIMIT) or is_loose(self.entries[first]):
             return False
         return (call.has_effect or call.wait is not None) and (entry is None or entry.is_new)
 
