@@ -163,7 +163,8 @@ class Run:
         note("undone", number=number, **self._about)
 
     def succeeded(self, items, ends):
-        for item, end in zip(items, ends, strict=True):
+        """They come all at once. Failures are logged first, as a retry of one holds up the others too."""
+        for item, end in sorted(zip(items, ends, strict=True), key=lambda each: isinstance(each[1], str)):
             with suppress(StepError), self.call(item[0]) as saw:
                 if isinstance(end, BaseException):
                     self.kept += [end] * isinstance(end, StepError)
