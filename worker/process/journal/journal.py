@@ -240,13 +240,10 @@ class Journal:
 
     def _is_above_entries(self, call: "Call") -> bool:
         ahead = (event.key for event in self.order.ahead_through(math.inf))
-        first, entry = (
-            next((key for key in ahead if self.entries[key].state != "forgotten"), None),
-            call.entry,
-        )
+        first = next((key for key in ahead if self.entries[key].state != "forgotten"), None)
         if first is None or first.startswith(TIME_LIMIT) or is_loose(self.entries[first]):
             return False
-        return (call.has_effect or call.wait is not None) and (entry is None or entry.is_new)
+        return (call.has_effect or call.wait is not None) and (call.entry is None or call.entry.is_new)
 
     def check_cancel_is_due(self, call: "Call") -> None:
         if not (call.meets_cancel and self.holds_back_cancel(call)):
